@@ -1,0 +1,3 @@
+//! The `futexkit` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Blocking locks for Linux.

@@ -1,0 +1,1 @@
+//! Futex calls.
