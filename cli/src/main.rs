@@ -1,3 +1,74 @@
 //! The `futexkit` command.
 
-fn main() {}
+mod bench;
+
+use std::io::{self, ErrorKind, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Benchmark and watch futex locks. With no command, runs `bench`.
+#[derive(Debug, Parser)]
+#[command(name = "futexkit", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Race futexkit's locks against pthread, std and other peers on this machine
+    Bench(Box<bench::Args>),
+}
+
+/// A mistake in what the user asked for: reported with status 2, where other errors give 1.
+#[derive(Debug)]
+struct Usage(String);
+
+impl std::fmt::Display for Usage {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+impl From<clap::Error> for Usage {
+    /// Keeps clap's cause and tips, and drops its usage block.
+    fn from(error: clap::Error) -> Self {
+        let text = error.to_string();
+        let lines = text
+            .trim_start_matches("error: ")
+            .lines()
+            .map(str::trim)
+            .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"))
+            .filter(|line| !line.is_empty());
+        Self(lines.collect::<Vec<_>>().join(" ").replace(" tip: ", "; "))
+    }
+}
+
+fn run() -> anyhow::Result<()> {
+    let cli = match Cli::try_parse() {
+        Ok(cli) => cli,
+        Err(error) if error.use_stderr() => return Err(Usage::from(error).into()),
+        Err(help) => return Ok(help.print()?),
+    };
+    let default = || Command::Bench(Box::new(bench::Args::parse_from(["bench"])));
+    match cli.command.unwrap_or_else(default) {
+        Command::Bench(args) => bench::run(&args)?,
+    }
+    Ok(())
+}
+
+fn main() -> ExitCode {
+    let Err(error) = run() else {
+        return ExitCode::SUCCESS;
+    };
+    if error.downcast_ref::<io::Error>().map(io::Error::kind) == Some(ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    let line = format!("{error:#}").replace(char::is_control, " ");
+    // With stderr gone there is nobody left to tell.
+    let _ = writeln!(io::stderr(), "error: {line}");
+    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+}
