@@ -1,1 +1,21 @@
-//! Futex calls.
+//! Safe, typed Linux futex calls: see [`futex`].
+//!
+//! This crate is futexkit's only door to the kernel. It is `no_std`, never
+//! allocates on a futex path and leaves `errno` alone. Under `--cfg loom` a
+//! model takes the kernel's place, so that loom checks the code above it
+//! unchanged.
+
+#![cfg_attr(not(loom), no_std)]
+
+#[cfg(not(target_os = "linux"))]
+compile_error!("futexkit is built on the futex system call and supports only Linux");
+
+#[cfg(target_os = "linux")]
+pub mod futex;
+
+/// What the `futexkit` crate needs besides futexes. Not a stable interface.
+#[cfg(target_os = "linux")]
+#[cfg_attr(not(loom), path = "kernel/mod.rs")]
+#[cfg_attr(loom, path = "model/mod.rs")]
+#[doc(hidden)]
+pub mod os;

@@ -1,0 +1,74 @@
+//! The real kernel. `model/` offers the same names under loom.
+
+pub(crate) mod call;
+mod fork;
+mod per_thread;
+pub mod sync;
+
+use core::fmt::{self, Write};
+use core::time::Duration;
+
+use rustix::thread::{CpuSet, sched_getaffinity};
+use rustix::time::{ClockId, clock_gettime};
+
+pub use fork::generation;
+pub use per_thread::ExitHook;
+
+use crate::futex::Clock;
+
+/// Reads a clock, through the vDSO where the machine allows it.
+#[inline]
+pub(crate) fn now(clock: Clock) -> Duration {
+    let time = clock_gettime(match clock {
+        Clock::Monotonic => ClockId::Monotonic,
+        Clock::Realtime => ClockId::Realtime,
+    });
+    // Linux keeps both clocks at or above zero, and nanoseconds below 10^9.
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+/// Whether another thread of this process may be running at this very moment.
+///
+/// The main thread's CPUs count as well as the caller's, so that a program that
+/// pins each worker to a CPU of its own is not taken for one with a single CPU.
+pub fn has_several_cpus() -> bool {
+    let main_thread = || sched_getaffinity(Some(rustix::process::getpid()));
+    let same_single = |own: CpuSet| own.count() == 1 && main_thread().is_ok_and(|main| main == own);
+    // The call fails with more CPUs than the set can hold, and in sandboxes.
+    !sched_getaffinity(None).is_ok_and(same_single)
+}
+
+/// Offers the CPU to another runnable thread.
+pub fn yield_now() {
+    rustix::thread::sched_yield();
+}
+
+/// Runs `f`, which may call libc, and puts `errno` back.
+pub fn keeping_errno<T>(f: impl FnOnce() -> T) -> T {
+    let saved = errno();
+    let result = f();
+    // SAFETY: libc returns the address of this thread's errno.
+    unsafe { *libc::__errno_location() = saved };
+    result
+}
+
+fn errno() -> i32 {
+    // SAFETY: libc returns the address of this thread's errno.
+    unsafe { *libc::__errno_location() }
+}
+
+/// Prints `message` and aborts, without allocating or taking a lock.
+#[cold]
+pub fn fatal(message: fmt::Arguments<'_>) -> ! {
+    struct Stderr;
+    impl Write for Stderr {
+        fn write_str(&mut self, text: &str) -> fmt::Result {
+            // SAFETY: the pointer and the length are those of `text`.
+            unsafe { libc::write(libc::STDERR_FILENO, text.as_ptr().cast(), text.len()) };
+            Ok(())
+        }
+    }
+    let _ = writeln!(Stderr, "futexkit: {message}");
+    // SAFETY: abort has no preconditions.
+    unsafe { libc::abort() }
+}
