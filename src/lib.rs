@@ -1,1 +1,70 @@
-//! Blocking locks for Linux.
+//! Blocking locks for Linux, built directly on the futex system call.
+//!
+//! ```
+//! use futexkit::{Condvar, Mutex};
+//!
+//! static JOBS: Mutex<Vec<u32>> = Mutex::new(Vec::new());
+//! static POSTED: Condvar = Condvar::new();
+//!
+//! let worker = std::thread::spawn(|| {
+//!     let mut jobs = JOBS.lock();
+//!     POSTED.wait_while(&mut jobs, |jobs| jobs.is_empty());
+//!     jobs.pop()
+//! });
+//! JOBS.lock().push(7);
+//! POSTED.notify_one();
+//! assert_eq!(worker.join().unwrap(), Some(7));
+//! ```
+//!
+//! Methods have parking_lot's names and signatures. Nothing is poisoned by a
+//! panic.
+//!
+//! | Type | Pick it |
+//! |---|---|
+//! | [`Mutex`] | By default. It spins while that pays, then sleeps; nobody starves |
+//! | [`QueueMutex`] | When threads must be served strictly in order of arrival |
+//! | [`Bit31Mutex`] | To read and trace glibc's classic futex lock |
+//! | [`Condvar`] | To wait for a condition, under any of the mutexes |
+//! | [`park`] | To build a blocking primitive of your own |
+//! | [`futex`] | For the system call itself |
+//!
+//! # Promises
+//!
+//! 1. No system call is made when nobody waits.
+//! 2. Lock, unlock, wait and notify never allocate and keep `errno`. They work
+//!    inside a global allocator and in thread-local destructors.
+//! 3. All-zero bytes are an unlocked lock.
+//! 4. Once an unlock has released the lock it uses only its address, so the next
+//!    owner may free it at once.
+//! 5. Timeouts use the monotonic clock and never end early. Signals neither
+//!    shorten nor stretch them.
+//! 6. A lock that the forking thread holds across `fork` can be unlocked and used
+//!    in the child.
+//! 7. No timeout covers for a lost wake-up.
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `arc_lock` | Guards that own an `Arc` of their lock |
+//! | `serde` | `Serialize` and `Deserialize` for locks |
+
+mod condvar;
+mod mutex;
+pub mod park;
+mod wait;
+
+pub use condvar::{Condvar, WaitTimeoutResult};
+pub use futexkit_sys::futex;
+pub use lock_api;
+#[cfg(feature = "arc_lock")]
+pub use lock_api::ArcMutexGuard;
+pub use mutex::aliases::*;
+
+/// The algorithms, as [`lock_api`] raw locks that guard no data.
+pub mod raw {
+    pub use crate::mutex::bit31::Bit31;
+    pub use crate::mutex::queue::Queue;
+    pub use crate::mutex::two_phase::TwoPhase;
+    pub use crate::wait::policy::{Adaptive, Rounds, SpinPolicy};
+}

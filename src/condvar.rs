@@ -1,0 +1,222 @@
+//! The condition variable: a wait queue and nothing else.
+//!
+//! No notification is lost, because a waiter joins the queue before it lets the
+//! mutex go. None is stolen or made up, because a notifier takes particular
+//! waiters out of the queue, and only those return as notified.
+//!
+//! `notify_all` claims every waiter but unparks only the first. Each waiter
+//! unparks the next once it has the mutex, so they arrive one by one. That relay
+//! links only waiters that need the same mutex, and so cannot hold up one that
+//! could have run.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use lock_api::{MutexGuard, RawMutex};
+
+use crate::futex::Deadline;
+use crate::wait::deadline_at;
+use crate::wait::queue::{Pick, WaitQueue};
+
+/// The address of the mutex that a waiter needs. It is only compared.
+type MutexId = usize;
+
+/// A condition variable for the guard of any [`lock_api`] mutex.
+///
+/// Waiters are notified in the order in which they began to wait. A wait returns
+/// only for a notification or its timeout, and never takes a notification sent
+/// before it began. Another thread can still change the condition before the
+/// waiter has the mutex back, so wait in a loop or use
+/// [`wait_while`](Self::wait_while).
+///
+/// One `Condvar` may serve several mutexes, even at once.
+///
+/// ```
+/// use futexkit::{Condvar, Mutex};
+///
+/// let (ready, changed) = (Mutex::new(false), Condvar::new());
+/// std::thread::scope(|s| {
+///     s.spawn(|| {
+///         *ready.lock() = true;
+///         changed.notify_one();
+///     });
+///     changed.wait_while(&mut ready.lock(), |ready| !*ready);
+/// });
+/// ```
+pub struct Condvar {
+    waiters: WaitQueue<MutexId>,
+}
+
+impl Condvar {
+    /// A condition variable with no waiters.
+    #[inline]
+    pub const fn new() -> Self {
+        Self {
+            waiters: WaitQueue::new(),
+        }
+    }
+
+    /// Wakes the thread that has waited longest. Returns whether there was one.
+    #[inline]
+    pub fn notify_one(&self) -> bool {
+        self.has_waiters() && self.notify_one_slow()
+    }
+
+    /// Wakes every waiting thread and returns how many there were.
+    #[inline]
+    pub fn notify_all(&self) -> usize {
+        if self.has_waiters() {
+            self.notify_all_slow()
+        } else {
+            0
+        }
+    }
+
+    /// Unlocks the mutex, waits for a notification and locks the mutex again.
+    pub fn wait<R: RawMutex, T: ?Sized>(&self, guard: &mut MutexGuard<'_, R, T>) {
+        self.wait_deadline(guard, None);
+    }
+
+    /// [`wait`](Self::wait) for at most `timeout`. Locking the mutex again may
+    /// take longer.
+    pub fn wait_for<R: RawMutex, T: ?Sized>(
+        &self,
+        guard: &mut MutexGuard<'_, R, T>,
+        timeout: Duration,
+    ) -> WaitTimeoutResult {
+        self.wait_deadline(guard, Some(Deadline::after(timeout)))
+    }
+
+    /// [`wait`](Self::wait) until `timeout` at the latest. The mutex is let go
+    /// even if that time has passed.
+    pub fn wait_until<R: RawMutex, T: ?Sized>(
+        &self,
+        guard: &mut MutexGuard<'_, R, T>,
+        timeout: Instant,
+    ) -> WaitTimeoutResult {
+        self.wait_deadline(guard, Some(deadline_at(timeout)))
+    }
+
+    /// Waits for as long as `condition` is true.
+    pub fn wait_while<R: RawMutex, T: ?Sized, F: FnMut(&mut T) -> bool>(
+        &self,
+        guard: &mut MutexGuard<'_, R, T>,
+        condition: F,
+    ) {
+        self.wait_while_deadline(guard, condition, None);
+    }
+
+    /// [`wait_while`](Self::wait_while) for at most `timeout`. It reports a
+    /// timeout only if the condition is still true.
+    pub fn wait_while_for<R: RawMutex, T: ?Sized, F: FnMut(&mut T) -> bool>(
+        &self,
+        guard: &mut MutexGuard<'_, R, T>,
+        condition: F,
+        timeout: Duration,
+    ) -> WaitTimeoutResult {
+        self.wait_while_deadline(guard, condition, Some(Deadline::after(timeout)))
+    }
+
+    /// [`wait_while`](Self::wait_while) until `timeout` at the latest. It reports
+    /// a timeout only if the condition is still true.
+    pub fn wait_while_until<R: RawMutex, T: ?Sized, F: FnMut(&mut T) -> bool>(
+        &self,
+        guard: &mut MutexGuard<'_, R, T>,
+        condition: F,
+        timeout: Instant,
+    ) -> WaitTimeoutResult {
+        self.wait_while_deadline(guard, condition, Some(deadline_at(timeout)))
+    }
+
+    /// The mutex orders this after the arrival of any waiter that it must see.
+    #[inline]
+    fn has_waiters(&self) -> bool {
+        self.waiters.word().peek().queued
+    }
+
+    fn notify_one_slow(&self) -> bool {
+        let first = self.waiters.lock().claim_first();
+        let found = !first.is_empty();
+        first.wake_first();
+        found
+    }
+
+    fn notify_all_slow(&self) -> usize {
+        let mut waiters = self.waiters.lock();
+        let mut relay_mutex = None;
+        let relay = waiters.claim(|mutex| {
+            if *mutex == *relay_mutex.get_or_insert(*mutex) {
+                Pick::Take
+            } else {
+                Pick::Skip
+            }
+        });
+        let others = waiters.claim(|_| Pick::Take);
+        drop(waiters);
+        let count = relay.len() + others.len();
+        relay.wake_first();
+        others.wake_each();
+        count
+    }
+
+    fn wait_deadline<R: RawMutex, T: ?Sized>(
+        &self,
+        guard: &mut MutexGuard<'_, R, T>,
+        deadline: Option<Deadline>,
+    ) -> WaitTimeoutResult {
+        let mutex = std::ptr::from_ref(MutexGuard::mutex(guard)).addr();
+        let notified = self.waiters.lock().wait_with(mutex, |waiter| {
+            MutexGuard::unlocked(guard, || waiter.park(deadline))
+        });
+        WaitTimeoutResult(!notified)
+    }
+
+    fn wait_while_deadline<R: RawMutex, T: ?Sized>(
+        &self,
+        guard: &mut MutexGuard<'_, R, T>,
+        mut condition: impl FnMut(&mut T) -> bool,
+        deadline: Option<Deadline>,
+    ) -> WaitTimeoutResult {
+        let mut last = WaitTimeoutResult(false);
+        while condition(guard) {
+            if last.timed_out() {
+                return last;
+            }
+            last = self.wait_deadline(guard, deadline);
+        }
+        WaitTimeoutResult(false)
+    }
+}
+
+impl Default for Condvar {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Condvar {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Condvar").finish_non_exhaustive()
+    }
+}
+
+/// Whether a timed wait on a [`Condvar`] ran out of time.
+///
+/// ```
+/// use futexkit::{Condvar, Mutex};
+///
+/// let mutex = Mutex::new(());
+/// let result = Condvar::new().wait_for(&mut mutex.lock(), std::time::Duration::ZERO);
+/// assert!(result.timed_out());
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WaitTimeoutResult(bool);
+
+impl WaitTimeoutResult {
+    /// True if the time ran out. No notification was spent on such a wait.
+    #[inline]
+    #[must_use]
+    pub const fn timed_out(self) -> bool {
+        self.0
+    }
+}

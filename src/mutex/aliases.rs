@@ -1,0 +1,61 @@
+//! The mutex types that guard data: `lock_api` over each raw lock.
+
+use crate::raw;
+
+/// The default mutex: spins while that pays, then sleeps.
+///
+/// A running thread may overtake sleepers, but one that has waited for about a
+/// millisecond is served next. The lock takes four bytes. See [`raw::TwoPhase`].
+///
+/// ```
+/// let total = futexkit::Mutex::new(0);
+/// std::thread::scope(|s| {
+///     for _ in 0..4 {
+///         s.spawn(|| *total.lock() += 1);
+///     }
+/// });
+/// assert_eq!(total.into_inner(), 4);
+/// ```
+pub type Mutex<T> = lock_api::Mutex<raw::TwoPhase, T>;
+
+/// Holds a [`Mutex`] until it is dropped.
+pub type MutexGuard<'a, T> = lock_api::MutexGuard<'a, raw::TwoPhase, T>;
+
+/// A [`MutexGuard`] narrowed to a part of the data.
+pub type MappedMutexGuard<'a, T> = lock_api::MappedMutexGuard<'a, raw::TwoPhase, T>;
+
+/// glibc's classic futex mutex, kept as it was for reading and tracing.
+///
+/// It never spins and promises no fairness. See [`raw::Bit31`].
+///
+/// ```
+/// let mutex = futexkit::Bit31Mutex::new(1);
+/// let guard = mutex.lock();
+/// assert!(mutex.try_lock().is_none());
+/// assert_eq!(*guard, 1);
+/// ```
+pub type Bit31Mutex<T> = lock_api::Mutex<raw::Bit31, T>;
+
+/// Holds a [`Bit31Mutex`] until it is dropped.
+pub type Bit31MutexGuard<'a, T> = lock_api::MutexGuard<'a, raw::Bit31, T>;
+
+/// A [`Bit31MutexGuard`] narrowed to a part of the data.
+pub type MappedBit31MutexGuard<'a, T> = lock_api::MappedMutexGuard<'a, raw::Bit31, T>;
+
+/// A mutex that serves threads strictly in order of arrival.
+///
+/// Under contention every unlock hands the lock to another thread, which costs
+/// throughput. See [`raw::Queue`].
+///
+/// ```
+/// let log = futexkit::QueueMutex::new(Vec::new());
+/// log.lock().push("first come, first served");
+/// assert_eq!(log.lock().len(), 1);
+/// ```
+pub type QueueMutex<T> = lock_api::Mutex<raw::Queue, T>;
+
+/// Holds a [`QueueMutex`] until it is dropped.
+pub type QueueMutexGuard<'a, T> = lock_api::MutexGuard<'a, raw::Queue, T>;
+
+/// A [`QueueMutexGuard`] narrowed to a part of the data.
+pub type MappedQueueMutexGuard<'a, T> = lock_api::MappedMutexGuard<'a, raw::Queue, T>;

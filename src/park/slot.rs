@@ -1,0 +1,104 @@
+//! Where a thread's parker lives: in a counted block that handles share.
+//!
+//! `Arc` in a `thread_local!` would call the global allocator, which may be built
+//! on `park`, and would be gone before other thread-local destructors have run.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::ffi::c_void;
+use std::mem::ManuallyDrop;
+use std::ops::Deref;
+use std::ptr::NonNull;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+
+use futexkit_sys::os::{self, ExitHook};
+
+use crate::wait::parker::Parker;
+
+struct Block {
+    parker: Parker,
+    owners: AtomicUsize,
+}
+
+/// One share in a thread's parker.
+pub(super) struct Slot(NonNull<Block>);
+
+// SAFETY: a block holds only atomics, and the last owner frees it.
+unsafe impl Send for Slot {}
+// SAFETY: as above.
+unsafe impl Sync for Slot {}
+
+thread_local! {
+    /// The thread's own share, which `EXIT` gives up.
+    static OWN: Cell<Option<NonNull<Block>>> = const { Cell::new(None) };
+}
+
+static EXIT: ExitHook = ExitHook::new(on_exit);
+
+/// A share in the calling thread's parker.
+pub(super) fn current() -> Slot {
+    let own = ManuallyDrop::new(Slot(OWN.get().unwrap_or_else(create)));
+    Slot::clone(&own)
+}
+
+#[cold]
+fn create() -> NonNull<Block> {
+    // SAFETY: a block is not zero-sized.
+    let memory = os::keeping_errno(|| unsafe { System.alloc(Layout::new::<Block>()) });
+    let Some(block) = NonNull::new(memory.cast::<Block>()) else {
+        os::fatal(format_args!("out of memory for a thread's park word"))
+    };
+    // SAFETY: the memory is fresh and fits a block. Its one share goes to the hook.
+    unsafe {
+        block.write(Block {
+            parker: Parker::new(),
+            owners: AtomicUsize::new(1),
+        });
+        OWN.set(Some(block));
+        EXIT.arm(block.cast());
+    }
+    block
+}
+
+unsafe extern "C" fn on_exit(_block: *mut c_void) {
+    if let Some(own) = OWN.take().map(Slot) {
+        own.withdraw();
+    }
+}
+
+impl Slot {
+    fn block(&self) -> &Block {
+        // SAFETY: this share keeps the block alive.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl Deref for Slot {
+    type Target = Parker;
+
+    fn deref(&self) -> &Parker {
+        &self.block().parker
+    }
+}
+
+impl Clone for Slot {
+    fn clone(&self) -> Self {
+        if self.block().owners.fetch_add(1, Relaxed) > usize::MAX / 2 {
+            os::fatal(format_args!("too many park handles were leaked"));
+        }
+        Self(self.0)
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        // AcqRel: pairs with the other drops, so that every use precedes the free.
+        if self.block().owners.fetch_sub(1, AcqRel) == 1 {
+            // SAFETY: this was the last share of a block that `create` allocated.
+            os::keeping_errno(|| unsafe {
+                System.dealloc(self.0.as_ptr().cast(), Layout::new::<Block>())
+            });
+        }
+    }
+}

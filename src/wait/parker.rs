@@ -1,0 +1,100 @@
+//! The word that one thread sleeps on: Solaris's `setpark`, `park` and `unpark`.
+//!
+//! | State | Meaning | Leaves it |
+//! |---|---|---|
+//! | `IDLE` | No park is announced; an unpark is refused | owner: `announce` |
+//! | `ANNOUNCED` | The owner will park, or waits awake | owner: `wait`, `withdraw`; anyone: `unpark` |
+//! | `ASLEEP` | The owner is in the kernel, or about to be | owner: `withdraw`; anyone: `unpark` |
+//! | `UNPARKED` | An unpark was delivered | owner: `withdraw` |
+//!
+//! No wake-up is lost: the owner sleeps only on `ASLEEP`, and the unpark that
+//! replaces `ASLEEP` wakes it. Whatever the unparker did before is visible to an
+//! owner that learns of the unpark.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::{awake, machine};
+use crate::futex::{Deadline, Futex};
+
+const IDLE: u32 = 0;
+const ANNOUNCED: u32 = 1;
+const ASLEEP: u32 = 2;
+const UNPARKED: u32 = 3;
+
+#[derive(Debug)]
+pub(crate) struct Parker {
+    word: Futex,
+}
+
+impl Parker {
+    pub(crate) const fn new() -> Self {
+        Self {
+            word: Futex::new(IDLE),
+        }
+    }
+
+    /// `setpark`: from here on an unpark is delivered. Keeps one that already was.
+    pub(crate) fn announce(&self) {
+        // Only the owner leaves or enters `IDLE`, so nothing can come in between.
+        if self.word.load(Relaxed) == IDLE {
+            self.word.store(ANNOUNCED, Relaxed);
+        }
+    }
+
+    /// `park`: returns true once unparked, or false at the deadline. The
+    /// announcement stands either way.
+    pub(crate) fn wait(&self, deadline: Option<Deadline>) -> bool {
+        if awake::watch(deadline, || self.is_unparked()) {
+            return true;
+        }
+        // A failure means `UNPARKED`, or `ASLEEP` left by a wait that timed out.
+        let _ = self
+            .word
+            .compare_exchange(ANNOUNCED, ASLEEP, Relaxed, Relaxed);
+        while !self.is_unparked() {
+            let since = machine::now();
+            if !super::sleep(&self.word, ASLEEP, None, deadline) {
+                return false;
+            }
+            machine::note_woken(self.word.address(), since);
+        }
+        true
+    }
+
+    /// Ends the announcement. Returns whether an unpark was delivered.
+    pub(crate) fn withdraw(&self) -> bool {
+        // Acquire: pairs with `unpark`.
+        self.word.swap(IDLE, Acquire) == UNPARKED
+    }
+
+    /// Returns whether the unpark was delivered.
+    ///
+    /// # Safety
+    ///
+    /// `this` must be live until the unpark is delivered. Its owner may free it
+    /// from then on, which is why it is not a reference.
+    pub(crate) unsafe fn unpark(this: *const Self) -> bool {
+        // SAFETY: the caller's promise covers the update, which is the last access.
+        let word = unsafe { &(*this).word };
+        let address = word.address();
+        let mut state = word.load(Relaxed);
+        while matches!(state, ANNOUNCED | ASLEEP) {
+            // Release: pairs with `is_unparked` and `withdraw`.
+            match word.compare_exchange(state, UNPARKED, Release, Relaxed) {
+                Ok(ASLEEP) => {
+                    machine::note_wake(address);
+                    address.wake(1);
+                    return true;
+                }
+                Ok(_) => return true,
+                Err(actual) => state = actual,
+            }
+        }
+        false
+    }
+
+    fn is_unparked(&self) -> bool {
+        // Acquire: pairs with `unpark`.
+        self.word.load(Acquire) == UNPARKED
+    }
+}
