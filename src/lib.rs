@@ -68,3 +68,7 @@ pub mod raw {
     pub use crate::mutex::two_phase::TwoPhase;
     pub use crate::wait::policy::{Adaptive, Rounds, SpinPolicy};
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct ReadmeExamples;
