@@ -1,1 +1,70 @@
-//! Benchmark workloads.
+//! The benchmark workloads behind `futexkit bench` and `cargo bench`.
+//!
+//! A workload is written once, generic over [`Lock`] or [`Wait`], and compiled for each
+//! [`Contender`], so that every lock's fast path inlines into the same loop. A [`Suite`] is a
+//! list of [`Cell`]s, and [`Contender::run`] measures one lock in one cell once.
+//!
+//! To add a lock, see `locks/mod.rs`. A new kind of primitive takes a workload module, a
+//! [`Workload`] variant, a runner in [`Contender`] and an entry in [`SUITES`].
+
+mod affinity;
+mod condvar;
+mod contender;
+mod harness;
+mod locks;
+mod mutex;
+mod probe;
+mod suites;
+mod work;
+
+pub use affinity::allowed_cpus;
+pub use condvar::Exchange;
+pub use contender::{Contender, Role};
+pub use harness::{Plan, Sample};
+pub use locks::{BASELINE, Data, Lock, OPTIONAL_PEERS, Wait, contenders};
+pub use mutex::Contention;
+pub use suites::{Cell, Headline, SUITES, Suite, Workload};
+pub use work::step_nanos;
+
+/// The most threads that a cell may have.
+pub const MAX_THREADS: usize = 1024;
+
+/// Why a run gave no figures.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The protected data does not show what the threads did to it.
+    #[error("the lock is broken: expected {expected} {what}, found {found}")]
+    Lost {
+        /// What was counted.
+        what: &'static str,
+        /// The threads' own count.
+        expected: u64,
+        /// The count that went through the lock.
+        found: u64,
+    },
+    /// This many threads never finished. They are left behind.
+    #[error("the lock is stuck: {0} of its threads did not finish")]
+    Stuck(usize),
+    /// The contender is not the kind of primitive that the cell measures.
+    #[error("the lock cannot run this kind of cell")]
+    Unsupported,
+    /// The system refused a thread.
+    #[error("cannot start a thread: {0}")]
+    Spawn(std::io::Error),
+    /// The system refused to show or change the CPUs that the process may use.
+    #[error("cannot read or set CPU affinity: {0}")]
+    Affinity(std::io::Error),
+}
+
+impl Error {
+    fn unless_equal(what: &'static str, expected: u64, found: u64) -> Result<(), Self> {
+        if expected == found {
+            return Ok(());
+        }
+        Err(Self::Lost {
+            what,
+            expected,
+            found,
+        })
+    }
+}

@@ -1,0 +1,290 @@
+//! `futexkit bench`, run as a user runs it. Speed is never asserted.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+
+use serde_json::Value;
+
+/// Runs in a directory of its own, under a watchdog.
+fn command(dir: &Path, args: &str) -> Command {
+    let mut command = Command::new("timeout");
+    command
+        .args(["120", env!("CARGO_BIN_EXE_futexkit")])
+        .args(args.split(' '))
+        .current_dir(dir);
+    command
+}
+
+fn empty_dir(name: &str) -> PathBuf {
+    let dir = Path::new(env!("CARGO_TARGET_TMPDIR"))
+        .join("bench")
+        .join(name);
+    if dir.exists() {
+        fs::remove_dir_all(&dir).unwrap();
+    }
+    fs::create_dir_all(&dir).unwrap();
+    dir
+}
+
+fn stdout_of(output: Output) -> String {
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(
+        output.status.success() && stderr.is_empty(),
+        "{}: {stderr}",
+        output.status
+    );
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn read_json(dir: &Path) -> Value {
+    serde_json::from_slice(&fs::read(dir.join("out.json")).unwrap()).unwrap()
+}
+
+/// A very short benchmark: what it printed, and its JSON.
+fn bench(name: &str, args: &str) -> (String, Value) {
+    let dir = empty_dir(name);
+    let args = format!("bench --duration 2ms --json out.json {args}");
+    (
+        stdout_of(command(&dir, &args).output().unwrap()),
+        read_json(&dir),
+    )
+}
+
+fn items(list: &Value) -> &[Value] {
+    list.as_array().unwrap()
+}
+
+fn names<'a>(list: &'a Value, key: &str) -> Vec<&'a str> {
+    items(list)
+        .iter()
+        .map(|item| item[key].as_str().unwrap())
+        .collect()
+}
+
+fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap()
+}
+
+#[track_caller]
+fn assert_close(found: &Value, expected: f64) {
+    assert!(
+        (number(found) / expected - 1.0).abs() < 1e-9,
+        "{found} is not {expected}"
+    );
+}
+
+#[track_caller]
+fn assert_refused(dir: &Path, args: &str, cause: &str) {
+    let output = command(dir, args).output().unwrap();
+    let stderr = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(output.status.code(), Some(2), "{args}: {stderr}");
+    assert_eq!(stderr.lines().count(), 1, "{args}: {stderr}");
+    assert!(
+        stderr.starts_with("error: ") && stderr.contains(cause),
+        "{args}: {stderr}"
+    );
+    assert!(output.stdout.is_empty(), "{args}");
+}
+
+#[test]
+fn default_suite_races_our_locks_against_pthread_and_std() {
+    let (text, json) = bench("quick", "--runs 1");
+    for cell in items(&json["cells"]) {
+        let locks = names(&cell["results"], "lock");
+        for lock in ["Mutex", "Bit31Mutex", "QueueMutex", "pthread", "std"] {
+            assert!(locks.contains(&lock), "{lock} is not among {locks:?}");
+        }
+    }
+    for word in [
+        "alone",
+        "tiny-8",
+        "oversubscribed",
+        "vs pthread",
+        "CPU/op",
+        "fairness",
+        "Legend",
+    ] {
+        assert!(text.contains(word), "{word} is not in {text}");
+    }
+}
+
+#[test]
+fn every_lock_in_the_build_completes_both_grids() {
+    for (suite, cells, contended) in [("mutex", 13, 11), ("condvar", 6, 5)] {
+        let (_, json) = bench(suite, &format!("--suite {suite} --runs 1 --no-latency"));
+        let found = items(&json["cells"]);
+        assert_eq!(found.len(), cells);
+        assert_eq!(
+            found
+                .iter()
+                .filter(|cell| cell["contended"] == true)
+                .count(),
+            contended
+        );
+        for cell in found {
+            assert_eq!(
+                items(&cell["results"]).len(),
+                futexkit_workloads::contenders().len()
+            );
+            for result in items(&cell["results"]) {
+                assert_eq!(result["wait_ns"].is_object(), cell["name"] == "hog");
+                let headline = match cell["name"].as_str().unwrap() {
+                    "hog" => &result["wait_ns"]["longest"],
+                    "sparse" => &result["cpu_ns"]["median"],
+                    _ => &result["time_ns"]["median"],
+                };
+                assert_eq!(&result["headline_ns"]["median"], headline);
+            }
+        }
+    }
+}
+
+#[test]
+fn json_figures_follow_from_its_raw_runs() {
+    let (_, json) = bench("figures", "--threads 3 --inside 1.5us --locks std --runs 3");
+    assert_eq!(json["format_version"], 1);
+    assert!(number(&json["machine"]["cpus"]) >= 1.0 && json["machine"]["kernel"].is_string());
+    assert_eq!(json["settings"]["duration_ns"], 2_000_000);
+    assert_eq!(json["cells"][0]["inside_ns"], 1500);
+
+    let result = &json["cells"][0]["results"][0];
+    let mut times = Vec::new();
+    for run in items(&result["runs"]) {
+        let threads = items(&run["thread_operations"]);
+        assert_eq!(threads.len(), 3);
+        assert!(number(&run["elapsed_ns"]) >= 2e6);
+        times.push(number(&run["elapsed_ns"]) / threads.iter().map(number).sum::<f64>());
+    }
+    times.sort_by(f64::total_cmp);
+    assert_eq!(times.len(), 3);
+    for (key, time) in ["min", "median", "max"].into_iter().zip(times) {
+        assert_close(&result["time_ns"][key], time);
+    }
+    assert!(number(&result["least_share"]["max"]) <= 1.0);
+    assert!(number(&result["greatest_share"]["min"]) >= 1.0);
+    assert!(
+        ["p50", "p99", "p999", "longest"]
+            .map(|p| number(&result["wait_ns"][p]))
+            .is_sorted()
+    );
+}
+
+#[test]
+fn summary_is_the_geometric_mean_of_the_contended_cells() {
+    let (_, json) = bench(
+        "summary",
+        "--threads 1,2,4 --locks mutex,pthread,std --runs 1",
+    );
+    let time = |cell: usize, lock: usize| {
+        number(&json["cells"][cell]["results"][lock]["time_ns"]["median"])
+    };
+    let [a, b] = [1, 2].map(|cell| time(cell, 1).min(time(cell, 2)) / time(cell, 0));
+    let [c, d] = [1, 2].map(|cell| time(cell, 1) / time(cell, 0));
+    assert_eq!(names(&json["summary"], "lock"), ["Mutex"]);
+    assert_close(
+        &json["summary"][0]["geometric_mean"]["vs_best_peer"],
+        (a * b).sqrt(),
+    );
+    assert_close(
+        &json["summary"][0]["geometric_mean"]["vs_pthread"],
+        (c * d).sqrt(),
+    );
+    assert_close(&json["summary"][0]["worst"]["vs_best_peer"], a.min(b));
+}
+
+#[test]
+fn cells_are_chosen_by_name_or_family_and_need_no_peer() {
+    let (text, json) = bench(
+        "cells",
+        "--suite mutex --cells mid,alone --locks Mutex --runs 1",
+    );
+    assert_eq!(names(&json["cells"], "name"), ["alone", "mid-2", "mid-8"]);
+    assert!(json["summary"][0]["geometric_mean"]["vs_pthread"].is_null());
+    assert!(!text.contains("NaN"), "{text}");
+}
+
+#[test]
+fn markdown_and_svg_show_each_lock() {
+    let dir = empty_dir("formats");
+    let args = "bench --threads 2 --duration 1ms --runs 1 --format markdown --svg out.svg";
+    let text = stdout_of(command(&dir, args).output().unwrap());
+    let svg = fs::read_to_string(dir.join("out.svg")).unwrap();
+    assert!(text.contains("-: |\n") && svg.starts_with("<svg") && svg.trim().ends_with("</svg>"));
+    for lock in futexkit_workloads::contenders() {
+        assert!(text.contains(&format!("\n| {} ", lock.name)), "{text}");
+        assert!(svg.lines().any(|line| line == lock.name), "{svg}");
+    }
+}
+
+#[test]
+fn a_mistake_gets_one_line_and_status_2() {
+    let dir = empty_dir("mistakes");
+    for (args, cause) in [
+        ("bnech", "bnech"),
+        ("bench --fast", "--fast"),
+        ("bench --suite nope", "off-grid"),
+        ("bench --cells nope", "tiny-8"),
+        ("bench --locks no\npe", "QueueMutex"),
+        ("bench --threads 0", "--threads"),
+        ("bench --threads -1", "--threads"),
+        ("bench --runs 0", "--runs"),
+        ("bench --duration 5", "250ms"),
+        ("bench --duration 1e30s", "must be from"),
+        ("bench --inside 1s", "10 ms"),
+        ("bench --suite condvar --threads 2", "cannot be used with"),
+        ("bench --json", "--json"),
+    ] {
+        assert_refused(&dir, args, cause);
+    }
+}
+
+#[cfg(not(feature = "parking_lot"))]
+#[test]
+fn a_peer_that_is_not_built_names_its_feature() {
+    for peer in ["parking_lot", "parking_lot-0.12"] {
+        assert_refused(
+            &empty_dir("peer"),
+            &format!("bench --locks {peer}"),
+            "--features parking_lot",
+        );
+    }
+}
+
+#[test]
+fn a_bad_output_path_is_refused_before_the_run_and_costs_no_file() {
+    let dir = empty_dir("paths");
+    fs::write(dir.join("old"), "earlier results").unwrap();
+    for (outputs, cause) in [
+        ("--json old --svg missing/chart", "missing/chart"),
+        ("--json new --svg .", "cannot write ."),
+        ("--json new --svg ./new", "same file"),
+    ] {
+        assert_refused(&dir, &format!("bench --duration 3600s {outputs}"), cause);
+    }
+    assert_eq!(
+        fs::read_to_string(dir.join("old")).unwrap(),
+        "earlier results"
+    );
+    assert_eq!(fs::read_dir(&dir).unwrap().count(), 1);
+}
+
+#[test]
+fn a_closed_pipe_ends_it_quietly_and_the_json_is_kept() {
+    let dir = empty_dir("pipe");
+    for args in [
+        "--help",
+        "bench --list",
+        "bench --threads 1 --duration 1ms --json out.json",
+    ] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        stdout_of(
+            command(&dir, args)
+                .stdout(Stdio::from(writer))
+                .output()
+                .unwrap(),
+        );
+    }
+    assert_eq!(read_json(&dir)["format_version"], 1);
+}

@@ -1,0 +1,246 @@
+//! Starts a workload's threads together, stops them on time and accounts for what they used.
+//!
+//! The timed window opens when every thread is running and closes when the last one has finished
+//! its last operation. Every operation is counted, and each thread reads its own CPU time and
+//! context switches around its loop, so creating and joining threads is in no figure.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, OnceLock, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::time::ClockId;
+
+use crate::Error;
+use crate::probe::Probe;
+use crate::work::Work;
+
+/// How to run a cell once.
+#[derive(Clone, Copy, Debug)]
+pub struct Plan {
+    /// When to tell the threads to stop. Each then finishes the operation that it is in.
+    pub duration: Duration,
+    /// Whether to time every wait. That slows the loop: take throughput from another run.
+    pub time_waits: bool,
+    /// The lock counts as stuck when, after the stop, no thread finishes for this long.
+    pub patience: Duration,
+}
+
+impl Plan {
+    /// A throughput run.
+    pub fn lasting(duration: Duration) -> Self {
+        Self {
+            duration,
+            time_waits: false,
+            patience: Duration::from_secs(30),
+        }
+    }
+}
+
+/// What one run measured.
+#[derive(Debug, Default)]
+pub struct Sample {
+    /// The operations of each thread that completes any (a queue's consumers, not its producers).
+    /// Their sum is never zero.
+    pub thread_operations: Vec<u64>,
+    /// The length of the timed window.
+    pub elapsed: Duration,
+    /// User and system time of the workload's threads.
+    pub cpu: Duration,
+    /// How often one of them slept.
+    pub voluntary_switches: u64,
+    /// How often one of them was preempted or yielded its CPU.
+    pub involuntary_switches: u64,
+    /// Nanoseconds waited, if the plan asked for them.
+    pub waits: Option<Histogram<u64>>,
+}
+
+impl Sample {
+    /// Operations of all threads together.
+    pub fn operations(&self) -> u64 {
+        self.thread_operations.iter().sum()
+    }
+}
+
+/// Starts a cache line, and shares neither it nor its prefetched neighbour with anything else.
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct Aligned<T>(pub T);
+
+/// Written once a run, so that polling it stays within each CPU's own cache.
+#[derive(Default)]
+pub(crate) struct Stop(Aligned<AtomicBool>);
+
+impl Stop {
+    #[inline(always)]
+    pub fn requested(&self) -> bool {
+        self.0.0.load(Relaxed)
+    }
+
+    fn request(&self) {
+        self.0.0.store(true, Relaxed);
+    }
+}
+
+/// The flags here only pace the threads; results travel through `join`.
+#[derive(Default)]
+struct Gates {
+    /// Whether all threads could be created. They sleep until that is known.
+    launched: OnceLock<bool>,
+    running: AtomicUsize,
+    go: AtomicBool,
+    stop: Stop,
+    finished: AtomicUsize,
+    /// Holds finished threads back, so that their exit does not slow the rest.
+    dismissed: OnceLock<()>,
+}
+
+impl Gates {
+    /// Keeps the caller runnable until the window opens. False if it never will.
+    fn line_up(&self) -> bool {
+        if !self.launched.wait() {
+            return false;
+        }
+        self.running.fetch_add(1, Relaxed);
+        while !self.go.load(Relaxed) {
+            thread::yield_now();
+        }
+        true
+    }
+}
+
+struct Usage {
+    at: Instant,
+    cpu: Duration,
+    voluntary: u64,
+    involuntary: u64,
+}
+
+impl Usage {
+    fn of_this_thread() -> Self {
+        let at = Instant::now();
+        let cpu = ClockId::CLOCK_THREAD_CPUTIME_ID
+            .now()
+            .expect("Linux has thread CPU clocks");
+        let usage = getrusage(UsageWho::RUSAGE_THREAD).expect("Linux has RUSAGE_THREAD");
+        Self {
+            at,
+            cpu: cpu.into(),
+            voluntary: usage.voluntary_context_switches() as u64,
+            involuntary: usage.involuntary_context_switches() as u64,
+        }
+    }
+}
+
+/// One thread of a workload: takes its index, runs until told to stop and returns its count.
+pub(crate) type Body<P> = dyn Fn(usize, &Stop, &mut P) -> u64 + Send + Sync;
+
+/// Runs `body` on `threads` new threads, beside `busy` unmeasured ones that only compute.
+///
+/// The caller sleeps meanwhile, so even a lone worker is in a process with two threads, where
+/// glibc cannot leave out its atomic instructions.
+pub(crate) fn race<P: Probe>(
+    plan: &Plan,
+    threads: usize,
+    busy: usize,
+    body: Arc<Body<P>>,
+) -> Result<Sample, Error> {
+    let gates = Arc::new(Gates::default());
+    let (last_out, all_done) = mpsc::channel();
+    let workers = spawn_all(threads, |index| {
+        let (gates, body, last_out) = (gates.clone(), body.clone(), last_out.clone());
+        move || {
+            let mut probe = P::default();
+            gates.line_up().then(|| {
+                let before = Usage::of_this_thread();
+                let count = body(index, &gates.stop, &mut probe);
+                let after = Usage::of_this_thread();
+                if gates.finished.fetch_add(1, Relaxed) + 1 == threads {
+                    // Nobody listens once the run has been given up as stuck.
+                    let _ = last_out.send(());
+                }
+                gates.dismissed.wait();
+                (count, before, after, probe)
+            })
+        }
+    });
+    let bystanders = spawn_all(busy, |_| {
+        let (gates, work) = (gates.clone(), Work::lasting(Duration::from_micros(10)));
+        move || {
+            let (started, mut value) = (gates.line_up(), 1);
+            while started && !gates.stop.requested() {
+                value = work.run(value);
+            }
+        }
+    });
+    gates
+        .launched
+        .get_or_init(|| workers.is_ok() && bystanders.is_ok());
+    let (workers, bystanders) = (workers?, bystanders?);
+
+    while gates.running.load(Relaxed) < threads + busy {
+        thread::yield_now();
+    }
+    let start = Instant::now();
+    gates.go.store(true, Relaxed);
+    thread::sleep(plan.duration);
+    gates.stop.request();
+    let drained = drain(&gates, &all_done, threads, plan.patience);
+    gates.dismissed.get_or_init(|| ());
+    drained?;
+
+    bystanders.into_iter().for_each(join);
+    let mut sample = Sample::default();
+    for (count, before, after, probe) in workers.into_iter().filter_map(join) {
+        sample.thread_operations.push(count);
+        sample.elapsed = sample.elapsed.max(after.at - start);
+        sample.cpu += after.cpu - before.cpu;
+        sample.voluntary_switches += after.voluntary - before.voluntary;
+        sample.involuntary_switches += after.involuntary - before.involuntary;
+        match (&mut sample.waits, probe.into_waits()) {
+            (Some(all), Some(waits)) => *all += waits,
+            (all, waits) => *all = waits,
+        }
+    }
+    Ok(sample)
+}
+
+/// Waits for the workers for as long as they keep finishing.
+fn drain(
+    gates: &Gates,
+    all_done: &mpsc::Receiver<()>,
+    threads: usize,
+    patience: Duration,
+) -> Result<(), Error> {
+    let mut seen = 0;
+    while all_done.recv_timeout(patience).is_err() {
+        let finished = gates.finished.load(Relaxed);
+        if finished == seen && finished < threads {
+            return Err(Error::Stuck(threads - finished));
+        }
+        seen = finished;
+    }
+    Ok(())
+}
+
+fn spawn_all<R: Send + 'static, F: FnOnce() -> R + Send + 'static>(
+    count: usize,
+    task: impl Fn(usize) -> F,
+) -> Result<Vec<JoinHandle<R>>, Error> {
+    (0..count)
+        .map(|index| {
+            thread::Builder::new()
+                .spawn(task(index))
+                .map_err(Error::Spawn)
+        })
+        .collect()
+}
+
+fn join<R>(thread: JoinHandle<R>) -> R {
+    thread
+        .join()
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}

@@ -1,0 +1,154 @@
+//! The locks that can be measured.
+//!
+//! A lock with parking_lot's API takes two lines: a `rust_lock!` and an entry in [`contenders`].
+
+#[cfg(feature = "abseil")]
+mod abseil;
+mod foreign;
+#[cfg(feature = "nsync")]
+mod nsync;
+mod pthread;
+
+use std::ops::DerefMut;
+use std::sync as std_sync;
+
+use crate::Contender;
+use crate::Role::{Ours, Peer};
+
+/// What a workload keeps under a lock.
+pub trait Data: Default + Send + 'static {}
+
+impl<T: Default + Send + 'static> Data for T {}
+
+/// A kind of mutex.
+pub trait Lock: 'static {
+    /// The mutex, with its data beside it.
+    type Mutex<T: Data>: Send + Sync;
+    /// Unlocks when dropped.
+    type Guard<'a, T: Data>: DerefMut<Target = T>;
+    /// An unlocked mutex around the default value.
+    fn mutex<T: Data>() -> Self::Mutex<T>;
+    /// Blocks until the mutex is the caller's.
+    fn lock<T: Data>(mutex: &Self::Mutex<T>) -> Self::Guard<'_, T>;
+}
+
+/// A kind of mutex that has a condition variable.
+pub trait Wait: Lock {
+    /// The condition variable. A workload uses each with one mutex only.
+    type Condvar: Default + Send + Sync;
+    /// Unlocks, waits and locks again. May return for no reason.
+    fn wait<'a, T: Data>(condvar: &Self::Condvar, guard: Self::Guard<'a, T>) -> Self::Guard<'a, T>;
+    /// Wakes one waiter.
+    fn notify_one(condvar: &Self::Condvar);
+    /// Wakes all waiters.
+    fn notify_all(condvar: &Self::Condvar);
+}
+
+/// Declares `$name` for `$krate::$mutex`, its guard `$krate::$guard` and `$krate::Condvar`.
+/// The long form is for an API that differs from parking_lot's in how it locks and waits.
+macro_rules! rust_lock {
+    ($name:ident, $krate:ident, $mutex:ident, $guard:ident) => {
+        rust_lock!(
+            $name,
+            $krate,
+            $mutex,
+            $guard,
+            |mutex| mutex.lock(),
+            |condvar, guard| {
+                let mut guard = guard;
+                condvar.wait(&mut guard);
+                guard
+            }
+        );
+    };
+    ($name:ident, $krate:ident, $mutex:ident, $guard:ident,
+     |$m:ident| $lock:expr, |$c:ident, $g:ident| $wait:expr) => {
+        struct $name;
+
+        impl Lock for $name {
+            type Mutex<T: Data> = $krate::$mutex<T>;
+            type Guard<'a, T: Data> = $krate::$guard<'a, T>;
+
+            fn mutex<T: Data>() -> Self::Mutex<T> {
+                Default::default()
+            }
+
+            #[inline(always)]
+            fn lock<T: Data>($m: &Self::Mutex<T>) -> Self::Guard<'_, T> {
+                $lock
+            }
+        }
+
+        impl Wait for $name {
+            type Condvar = $krate::Condvar;
+
+            #[inline(always)]
+            fn wait<'a, T: Data>($c: &Self::Condvar, $g: Self::Guard<'a, T>) -> Self::Guard<'a, T> {
+                $wait
+            }
+
+            #[inline(always)]
+            fn notify_one(condvar: &Self::Condvar) {
+                condvar.notify_one();
+            }
+
+            #[inline(always)]
+            fn notify_all(condvar: &Self::Condvar) {
+                condvar.notify_all();
+            }
+        }
+    };
+}
+
+rust_lock!(TwoPhase, futexkit, Mutex, MutexGuard);
+rust_lock!(Bit31, futexkit, Bit31Mutex, Bit31MutexGuard);
+rust_lock!(Queue, futexkit, QueueMutex, QueueMutexGuard);
+rust_lock!(
+    Std,
+    std_sync,
+    Mutex,
+    MutexGuard,
+    |mutex| mutex.lock().expect("no workload panics"),
+    |condvar, guard| condvar.wait(guard).expect("no workload panics")
+);
+#[cfg(feature = "parking_lot")]
+rust_lock!(ParkingLot013, parking_lot, Mutex, MutexGuard);
+#[cfg(feature = "parking_lot")]
+rust_lock!(ParkingLot012, parking_lot_012, Mutex, MutexGuard);
+#[cfg(feature = "usync")]
+rust_lock!(Usync, usync, Mutex, MutexGuard);
+
+/// The peer that ratios are taken against.
+pub const BASELINE: &str = "pthread";
+
+/// Each peer that needs a cargo feature, and that feature.
+pub const OPTIONAL_PEERS: &[(&str, &str)] = &[
+    ("parking_lot-0.13", "parking_lot"),
+    ("parking_lot-0.12", "parking_lot"),
+    ("usync", "usync"),
+    ("nsync", "nsync"),
+    ("abseil", "abseil"),
+];
+
+/// Every lock in this build.
+pub fn contenders() -> Vec<Contender> {
+    vec![
+        Contender::with_condvar::<TwoPhase>("Mutex", Ours),
+        Contender::with_condvar::<Bit31>("Bit31Mutex", Ours),
+        Contender::with_condvar::<Queue>("QueueMutex", Ours),
+        Contender::with_condvar::<pthread::Normal>(BASELINE, Peer),
+        #[cfg(target_env = "gnu")]
+        Contender::with_condvar::<pthread::Adaptive>("pthread-adaptive", Peer),
+        Contender::with_condvar::<Std>("std", Peer),
+        #[cfg(feature = "parking_lot")]
+        Contender::with_condvar::<ParkingLot013>("parking_lot-0.13", Peer),
+        #[cfg(feature = "parking_lot")]
+        Contender::with_condvar::<ParkingLot012>("parking_lot-0.12", Peer),
+        #[cfg(feature = "usync")]
+        Contender::with_condvar::<Usync>("usync", Peer),
+        #[cfg(feature = "nsync")]
+        Contender::with_condvar::<nsync::Nsync>("nsync", Peer),
+        #[cfg(feature = "abseil")]
+        Contender::with_condvar::<abseil::Abseil>("abseil", Peer),
+    ]
+}

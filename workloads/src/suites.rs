@@ -1,0 +1,198 @@
+//! The cells that are measured, grouped in suites.
+
+use std::time::Duration;
+
+use crate::{Contention, Exchange, MAX_THREADS};
+
+/// What the threads of a cell do.
+#[derive(Clone, Copy, Debug)]
+pub enum Workload {
+    /// They contend for a mutex.
+    Mutex(Contention),
+    /// They pass items through condition variables.
+    Condvar(Exchange),
+}
+
+/// The figure by which a cell ranks the locks. Lower is better.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Headline {
+    /// Wall time an operation.
+    Time,
+    /// CPU time an operation.
+    Cpu,
+    /// The longest single wait of a run.
+    LongestWait,
+}
+
+/// One situation in which locks are compared.
+#[derive(Clone, Debug)]
+pub struct Cell {
+    /// Unique within its suite.
+    pub name: String,
+    /// What the threads do.
+    pub workload: Workload,
+    /// Whether the whole process is confined to one CPU.
+    pub one_cpu: bool,
+    /// What the cell is about.
+    pub headline: Headline,
+}
+
+impl Cell {
+    fn new(name: impl Into<String>, workload: Workload) -> Self {
+        Self {
+            name: name.into(),
+            workload,
+            one_cpu: false,
+            headline: Headline::Time,
+        }
+    }
+
+    /// A mutex cell that is ranked by time an operation.
+    pub fn mutex(name: impl Into<String>, load: Contention) -> Self {
+        Self::new(name, Workload::Mutex(load))
+    }
+
+    /// How many threads use the lock.
+    pub fn threads(&self) -> usize {
+        match self.workload {
+            Workload::Mutex(load) => load.threads,
+            Workload::Condvar(load) => load.threads(),
+        }
+    }
+
+    /// Whether the cell counts towards the mean speed under contention.
+    pub fn contended(&self) -> bool {
+        self.headline == Headline::Time && self.threads() > 1
+    }
+}
+
+/// A named list of cells.
+#[derive(Debug)]
+pub struct Suite {
+    /// Its name on the command line.
+    pub name: &'static str,
+    /// Makes its cells for a process that may use this many CPUs.
+    pub cells: fn(cpus: usize) -> Vec<Cell>,
+    /// Whether it is a first look: few peers, few columns, no summary.
+    pub introductory: bool,
+}
+
+/// Every suite; the first is the default.
+pub const SUITES: &[Suite] = &[
+    Suite {
+        name: "quick",
+        cells: quick,
+        introductory: true,
+    },
+    Suite {
+        name: "mutex",
+        cells: mutex,
+        introductory: false,
+    },
+    Suite {
+        name: "off-grid",
+        cells: off_grid,
+        introductory: false,
+    },
+    Suite {
+        name: "condvar",
+        cells: condvar,
+        introductory: false,
+    },
+];
+
+/// Nanoseconds of work inside and outside the lock.
+type Lengths = (u64, u64);
+
+const TINY: Lengths = (0, 0);
+const SHORT: Lengths = (55, 135);
+const MID: Lengths = (1_000, 2_000);
+const LONG: Lengths = (36_000, 36_000);
+
+fn named(name: &str, threads: usize, (inside, outside): Lengths) -> Cell {
+    let (inside, outside) = (Duration::from_nanos(inside), Duration::from_nanos(outside));
+    Cell::mutex(
+        name,
+        Contention {
+            threads,
+            inside,
+            outside,
+        },
+    )
+}
+
+fn family(name: &str, threads: &[usize], lengths: Lengths) -> Vec<Cell> {
+    threads
+        .iter()
+        .map(|&n| named(&format!("{name}-{n}"), n, lengths))
+        .collect()
+}
+
+fn quick(cpus: usize) -> Vec<Cell> {
+    [
+        vec![named("alone", 1, TINY)],
+        family("tiny", &[2, 8], TINY),
+        family("long", &[2], LONG),
+        vec![named(
+            "oversubscribed",
+            (4 * cpus).clamp(64, MAX_THREADS),
+            SHORT,
+        )],
+    ]
+    .concat()
+}
+
+fn mutex(_: usize) -> Vec<Cell> {
+    [
+        vec![named("alone", 1, TINY)],
+        family("tiny", &[2, 8, 64], TINY),
+        family("short", &[2, 8, 64], SHORT),
+        family("mid", &[2, 8], MID),
+        family("long", &[2, 8], LONG),
+        vec![
+            Cell {
+                one_cpu: true,
+                ..named("one-cpu", 8, SHORT)
+            },
+            Cell {
+                headline: Headline::LongestWait,
+                ..named("hog", 4, (18_000, 0))
+            },
+        ],
+    ]
+    .concat()
+}
+
+fn off_grid(_: usize) -> Vec<Cell> {
+    [
+        family("tiny", &[3, 256], TINY),
+        family("short", &[16], SHORT),
+        family("mid", &[128], MID),
+        family("light", &[4], (20, 600)),
+        family("even", &[3], (300, 300)),
+        family("heavy", &[4, 32], (500, 100)),
+        family("slow", &[6], (8_000, 3_000)),
+        family("huge", &[4], (150_000, 300_000)),
+    ]
+    .concat()
+}
+
+fn condvar(cpus: usize) -> Vec<Cell> {
+    let cell = |name, load| Cell::new(name, Workload::Condvar(load));
+    let queue = |each, micros| Exchange::Queue {
+        producers: each,
+        consumers: each,
+        pause: Duration::from_micros(micros),
+    };
+    vec![
+        cell("ping-pong", Exchange::PingPong { busy: 0 }),
+        cell("queue-1x1", queue(1, 0)),
+        cell("queue-4x4", queue(4, 0)),
+        cell("broadcast", Exchange::Broadcast { waiters: 16 }),
+        cell("crowded", Exchange::PingPong { busy: cpus }),
+        Cell {
+            headline: Headline::Cpu,
+            ..cell("sparse", queue(1, 500))
+        },
+    ]
+}
