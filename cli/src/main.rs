@@ -1,6 +1,7 @@
 //! The `futexkit` command.
 
 mod bench;
+mod demo;
 
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
@@ -19,6 +20,8 @@ struct Cli {
 enum Command {
     /// Race futexkit's locks against pthread, std and other peers on this machine
     Bench(Box<bench::Args>),
+    /// Play a short scene to watch under `strace -f -e trace=futex`
+    Demo(demo::Args),
 }
 
 /// A mistake in what the user asked for: reported with status 2, where other errors give 1.
@@ -56,6 +59,7 @@ fn run() -> anyhow::Result<()> {
     let default = || Command::Bench(Box::new(bench::Args::parse_from(["bench"])));
     match cli.command.unwrap_or_else(default) {
         Command::Bench(args) => bench::run(&args)?,
+        Command::Demo(args) => demo::run(&args)?,
     }
     Ok(())
 }
