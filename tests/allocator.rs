@@ -1,0 +1,123 @@
+//! The locks never allocate, and so work inside a global allocator.
+#![cfg(not(loom))]
+
+#[macro_use]
+#[path = "support/locks.rs"]
+mod locks;
+mod support;
+
+use futexkit::lock_api::Mutex;
+use futexkit::park;
+use locks::{Pair, TimedLock, counter};
+use std::cell::Cell;
+use std::hint::black_box;
+use std::time::Instant;
+use support::memory::{WatchedAllocator, allocations_in, wrap_allocator};
+use support::threads::{join_all, sleeper, spawn};
+use support::{NEVER, SHORT};
+
+#[global_allocator]
+static ALLOCATOR: WatchedAllocator = WatchedAllocator;
+
+/// Counts what glibc allocates behind Rust's back, as it does to register a thread-local's
+/// destructor or a fork handler.
+#[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
+mod glibc {
+    use crate::support::memory::{allocations_in, count_allocation};
+    use std::ffi::c_void;
+
+    unsafe extern "C" {
+        safe fn __libc_malloc(size: usize) -> *mut c_void;
+        safe fn __libc_calloc(count: usize, size: usize) -> *mut c_void;
+    }
+
+    #[unsafe(no_mangle)]
+    extern "C" fn malloc(size: usize) -> *mut c_void {
+        count_allocation();
+        __libc_malloc(size)
+    }
+
+    #[unsafe(no_mangle)]
+    extern "C" fn calloc(count: usize, size: usize) -> *mut c_void {
+        count_allocation();
+        __libc_calloc(count, size)
+    }
+
+    #[test]
+    fn control_registering_a_destructor_is_counted() {
+        thread_local!(static NEEDS_DROP: String = const { String::new() });
+        assert_ne!(allocations_in(|| NEEDS_DROP.with(|_| ())), 0);
+    }
+}
+
+for_locks!(sleeping:
+    contended_mutex_does_not_allocate,
+    condvar_does_not_allocate,
+    lock_guards_the_allocator_of_fresh_threads,
+);
+watched!(control_a_box_is_counted, parking_with_a_handle_at_hand_does_not_allocate);
+
+fn control_a_box_is_counted() {
+    assert_ne!(allocations_in(|| drop(black_box(Box::new(0)))), 0);
+}
+
+fn contended_mutex_does_not_allocate<R: TimedLock>() {
+    let mutex = counter::<R>();
+    let mut guard = None;
+    assert_eq!(allocations_in(|| guard = Some(mutex.lock())), 0);
+    let quitter = spawn(|| allocations_in(|| assert!(mutex.try_lock_for(SHORT).is_none())));
+    assert_eq!(quitter.join(), 0);
+    let waiters = [
+        sleeper(|| allocations_in(|| drop(mutex.lock()))),
+        sleeper(|| allocations_in(|| drop(mutex.try_lock_for(NEVER)))),
+    ];
+    assert_eq!(allocations_in(|| drop(guard)), 0);
+    assert_eq!(join_all(waiters), [0; 2]);
+}
+
+fn condvar_does_not_allocate<R: TimedLock>() {
+    let pair = Pair::<R>::fresh();
+    let waiters = [(); 5].map(|()| sleeper(|| allocations_in(|| _ = pair.wait())));
+    let own = allocations_in(|| {
+        assert!(!pair.wait_until(Instant::now() + SHORT));
+        assert!(pair.condvar.notify_one());
+        assert_eq!(pair.condvar.notify_all(), 4);
+    });
+    assert_eq!((own, join_all(waiters)), (0, vec![0; 5]));
+}
+
+fn parking_with_a_handle_at_hand_does_not_allocate() {
+    let handle = park::current();
+    let count = allocations_in(|| {
+        park::setpark();
+        assert!(handle.unpark());
+        park::park();
+        assert!(!park::park_for(SHORT));
+    });
+    assert_eq!(count, 0);
+}
+
+fn lock_guards_the_allocator_of_fresh_threads<R: TimedLock>() {
+    // A static cannot be generic, so the pointer to the mutex is untyped.
+    thread_local!(static HEAP_LOCK: Cell<*const ()> = const { Cell::new(std::ptr::null()) });
+    fn locked<R: TimedLock>(call: &mut dyn FnMut()) {
+        // SAFETY: the thread stored a leaked mutex of this type before it chose this wrapper.
+        let mutex = unsafe { &*HEAP_LOCK.get().cast::<Mutex<R, usize>>() };
+        let mut calls = mutex.lock();
+        *calls += 1;
+        call();
+    }
+
+    let mutex = counter::<R>();
+    let allocate = || {
+        HEAP_LOCK.set(std::ptr::from_ref(mutex).cast());
+        wrap_allocator(locked::<R>);
+        (0..300).for_each(|n| drop(black_box(Box::new(n))));
+    };
+    // Each thread's very first use of the lock is a sleep inside the allocator.
+    let guard = mutex.lock();
+    let threads = [(); 8].map(|()| sleeper(allocate));
+    drop(guard);
+    join_all(threads);
+    assert!(*mutex.lock() >= 8 * 300 * 2);
+}

@@ -1,0 +1,9 @@
+#![cfg(not(loom))]
+
+fn main() {
+    let mutex = futexkit::Mutex::new(0_u8);
+    let mut guard = mutex.lock();
+    let value = &*guard;
+    futexkit::Condvar::new().wait(&mut guard);
+    assert_eq!(*value, 0);
+}

@@ -1,0 +1,46 @@
+//! The test support can itself detect a failure.
+#![cfg(not(loom))]
+
+use crate::support::memory::{map, revoke};
+use crate::support::process::{isolated, isolated_status};
+use crate::support::threads::sleeper;
+use crate::support::{NEVER, SHORT, signals, unwind, watchdog_for};
+use nix::sys::mman::MapFlags;
+use std::os::unix::process::ExitStatusExt;
+
+#[test]
+#[should_panic(expected = "watchdog: still running")]
+fn watchdog_fails_a_hang() {
+    watchdog_for(SHORT, || std::thread::sleep(NEVER));
+}
+
+#[test]
+#[should_panic(expected = "should still be waiting")]
+fn thread_that_returns_is_no_sleeper() {
+    sleeper(|| ());
+}
+
+#[test]
+#[should_panic(expected = "child ended with")]
+fn panic_in_a_child_fails_the_test() {
+    isolated(|| unwind());
+}
+
+#[test]
+#[should_panic(expected = "errno was changed")]
+fn storm_interrupts_a_sleep_and_notices_errno() {
+    signals::storm(|_| nix::unistd::pause());
+}
+
+#[test]
+fn revoked_memory_faults() {
+    let status = isolated_status(|| {
+        let value = map(0_u8, MapFlags::MAP_PRIVATE);
+        // SAFETY: the read is meant to fault, in a process that exists only for that.
+        unsafe {
+            revoke(value);
+            std::ptr::read_volatile(value);
+        }
+    });
+    assert_eq!(status.signal(), Some(libc::SIGSEGV));
+}

@@ -1,0 +1,25 @@
+//! The locks on real threads, one module a topic.
+#![cfg(not(loom))]
+
+#[macro_use]
+#[path = "../support/locks.rs"]
+mod locks;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod condvar;
+mod condvar_timeouts;
+mod fairness;
+#[cfg(any(feature = "arc_lock", feature = "serde"))]
+mod features;
+mod fork;
+mod free_after_unlock;
+mod harness;
+mod mutex;
+mod mutex_timeouts;
+mod no_syscall;
+mod panics;
+mod park;
+mod priority;
+mod thread_exit;
+mod types;

@@ -1,0 +1,40 @@
+//! Sizes, auto traits, const constructors, and programs that must not compile.
+#![cfg(not(loom))]
+
+use futexkit::lock_api::{self, MappedMutexGuard, MutexGuard, RawMutexFair};
+use futexkit::{Bit31Mutex, Condvar, Mutex, QueueMutex, park, raw};
+use static_assertions::{assert_eq_size, assert_impl_all, assert_not_impl_any, assert_type_eq_all};
+use std::cell::Cell;
+use std::fmt::Debug;
+use std::rc::Rc;
+
+macro_rules! assert_mutex_traits {
+    ($($alias:ident = $raw:ty;)+) => {$(
+        assert_type_eq_all!($alias<u8>, lock_api::Mutex<$raw, u8>);
+        assert_impl_all!($alias<Cell<u8>>: Send, Sync, Default, Debug);
+        assert_not_impl_any!($alias<Rc<u8>>: Send, Sync);
+        assert_impl_all!(MutexGuard<'static, $raw, u8>: Sync);
+        assert_not_impl_any!(MutexGuard<'static, $raw, u8>: Send);
+        assert_not_impl_any!(MutexGuard<'static, $raw, Cell<u8>>: Send, Sync);
+        assert_not_impl_any!(MappedMutexGuard<'static, $raw, Cell<u8>>: Send, Sync);
+        assert_not_impl_any!(MappedMutexGuard<'static, $raw, Rc<u8>>: Send, Sync);
+        const _: fn() = || drop(const { $alias::new(0) }.lock());
+    )+};
+}
+
+assert_mutex_traits! {
+    Bit31Mutex = raw::Bit31;
+    Mutex = raw::TwoPhase<raw::Adaptive>;
+    QueueMutex = raw::Queue;
+}
+
+assert_eq_size!(u32, Mutex<()>, Bit31Mutex<()>, raw::TwoPhase<raw::Rounds<0>>);
+assert_not_impl_any!(raw::Bit31: RawMutexFair);
+assert_impl_all!(Condvar: Send, Sync, Default, Debug);
+assert_impl_all!(park::Handle: Send, Sync, Clone, Debug);
+const _: fn() -> Condvar = || const { Condvar::new() };
+
+#[test]
+fn misuse_does_not_compile() {
+    trybuild::TestCases::new().compile_fail("tests/compile_fail/*.rs");
+}

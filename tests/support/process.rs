@@ -1,0 +1,59 @@
+//! Child processes, for tests that fork, may crash or filter system calls.
+#![cfg(not(loom))]
+
+use super::{PATIENCE, test_name};
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, alarm, fork};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::process::{Command, ExitStatus, Stdio};
+
+const CHILD_MARK: &str = "FUTEXKIT_TEST_CHILD";
+/// Not zero, which the harness also gives when it finds no test to run.
+const PASSED: i32 = 42;
+
+/// Runs `body` alone in a fresh process and fails unless it passes.
+#[track_caller]
+pub fn isolated(body: impl FnOnce()) {
+    let status = isolated_status(body);
+    assert_eq!(status.code(), Some(PASSED), "child ended with {status}");
+}
+
+/// Starts this binary again for the current test only; there this call runs `body` and exits.
+/// A test can therefore call it only once.
+pub fn isolated_status(body: impl FnOnce()) -> ExitStatus {
+    if std::env::var_os(CHILD_MARK).is_some() {
+        run_and_exit(body);
+    }
+    Command::new(std::env::current_exe().unwrap())
+        .args(["--exact", &test_name(), "--nocapture", "--include-ignored"])
+        .env(CHILD_MARK, "1")
+        .stdout(Stdio::null())
+        .status()
+        .unwrap()
+}
+
+/// Runs `body` in a forked child and fails unless it passes. The parent's `body` is dropped unrun.
+///
+/// # Safety
+/// No other thread may hold a lock of std or libc that `body` needs: call this inside
+/// [`isolated`], with the other threads asleep.
+#[track_caller]
+pub unsafe fn forked(body: impl FnOnce()) {
+    // SAFETY: the caller vouches for the state of the other threads.
+    match unsafe { fork() }.unwrap() {
+        ForkResult::Child => run_and_exit(body),
+        ForkResult::Parent { child } => {
+            assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, PASSED)));
+        }
+    }
+}
+
+fn run_and_exit(body: impl FnOnce()) -> ! {
+    // SIGALRM ends a hung child before its parent's watchdog gives up on it.
+    alarm::set(PATIENCE.as_secs() as u32 - 5);
+    setrlimit(Resource::RLIMIT_CORE, 0, 0).unwrap();
+    let passed = catch_unwind(AssertUnwindSafe(body)).is_ok();
+    // SAFETY: `_exit` has no precondition; it makes one system call and runs no handler.
+    unsafe { libc::_exit(if passed { PASSED } else { 1 }) }
+}
