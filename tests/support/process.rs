@@ -19,18 +19,29 @@ pub fn isolated(body: impl FnOnce()) {
     assert_eq!(status.code(), Some(PASSED), "child ended with {status}");
 }
 
-/// Starts this binary again for the current test only; there this call runs `body` and exits.
-/// A test can therefore call it only once.
+/// How `body` ends in a fresh process.
 pub fn isolated_status(body: impl FnOnce()) -> ExitStatus {
+    child(body).status().unwrap()
+}
+
+/// [`isolated_status`], with what the process wrote to standard error.
+pub fn isolated_stderr(body: impl FnOnce()) -> (ExitStatus, String) {
+    let output = child(body).output().unwrap();
+    (output.status, String::from_utf8(output.stderr).unwrap())
+}
+
+/// Starts this binary again for the current test only; there this call runs `body` and exits.
+/// A test can therefore isolate only one body.
+fn child(body: impl FnOnce()) -> Command {
     if std::env::var_os(CHILD_MARK).is_some() {
         run_and_exit(body);
     }
-    Command::new(std::env::current_exe().unwrap())
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    command
         .args(["--exact", &test_name(), "--nocapture", "--include-ignored"])
         .env(CHILD_MARK, "1")
-        .stdout(Stdio::null())
-        .status()
-        .unwrap()
+        .stdout(Stdio::null());
+    command
 }
 
 /// Runs `body` in a forked child and fails unless it passes. The parent's `body` is dropped unrun.
