@@ -55,7 +55,10 @@ for_locks!(sleeping:
     condvar_does_not_allocate,
     lock_guards_the_allocator_of_fresh_threads,
 );
-watched!(control_a_box_is_counted, parking_with_a_handle_at_hand_does_not_allocate);
+watched!(
+    control_a_box_is_counted,
+    parking_with_a_handle_at_hand_does_not_allocate
+);
 
 fn control_a_box_is_counted() {
     assert_ne!(allocations_in(|| drop(black_box(Box::new(0)))), 0);

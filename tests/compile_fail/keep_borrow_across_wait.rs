@@ -1,5 +1,3 @@
-#![cfg(not(loom))]
-
 fn main() {
     let mutex = futexkit::Mutex::new(0_u8);
     let mut guard = mutex.lock();

@@ -1,10 +1,10 @@
-#![cfg(not(loom))]
-
 use futexkit::lock_api::MutexGuard;
 
 fn send(_: impl Send) {}
 
 fn main() {
     let mutex = futexkit::Mutex::new(0_u8);
-    send(MutexGuard::map(mutex.lock(), |_| Box::leak(Box::new(std::rc::Rc::new(0_u8)))));
+    send(MutexGuard::map(mutex.lock(), |_| {
+        Box::leak(Box::new(std::rc::Rc::new(0_u8)))
+    }));
 }

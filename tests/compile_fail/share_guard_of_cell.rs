@@ -1,5 +1,3 @@
-#![cfg(not(loom))]
-
 fn share(_: &impl Sync) {}
 
 fn main() {

@@ -165,7 +165,9 @@ fn mixed_waiters<R: Lock>(
         pair.condvar.wait(&mut guard);
         take_number(&mut guard)
     };
-    (0..2).flat_map(|_| [pair.waiter(), sleeper(wait_with_other)]).collect()
+    (0..2)
+        .flat_map(|_| [pair.waiter(), sleeper(wait_with_other)])
+        .collect()
 }
 
 fn one_condvar_serves_two_mutexes_at_once<R: Lock>() {
@@ -192,7 +194,10 @@ fn notify_all_does_not_stampede<R: TimedLock>() {
     let waiters = pair.waiters(CROWD);
     let guard = pair.mutex.lock();
     let woken = woken_by(&waiters, || assert_eq!(pair.condvar.notify_all(), CROWD));
-    assert!(woken <= CROWD / 4, "{woken} of {CROWD} woke to find the mutex held");
+    assert!(
+        woken <= CROWD / 4,
+        "{woken} of {CROWD} woke to find the mutex held"
+    );
     drop(guard);
     join_all(waiters);
     assert_eq!(*pair.mutex.lock(), CROWD);

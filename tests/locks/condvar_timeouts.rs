@@ -34,7 +34,9 @@ fn timeouts_never_end_early_and_return_with_the_mutex<R: Lock>() {
             lasts_at_least(timeout, || condvar.wait_for(guard, timeout)),
             lasts_at_least(timeout, || condvar.wait_until(guard, deadline())),
             lasts_at_least(timeout, || condvar.wait_while_for(guard, |_| true, timeout)),
-            lasts_at_least(timeout, || condvar.wait_while_until(guard, |_| true, deadline())),
+            lasts_at_least(timeout, || {
+                condvar.wait_while_until(guard, |_| true, deadline())
+            }),
         ];
         assert_eq!(results.map(|result| result.timed_out()), [true; 4]);
         assert!(mutex.is_locked());
@@ -135,7 +137,8 @@ fn notification_racing_a_timeout_is_reported_or_passed_on<R: Lock>() {
 
 fn counts_add_up_under_tiny_timeouts<R: Lock>() {
     let pair = Pair::<R>::fresh();
-    let notified = |round: &u64| pair.wait_until(Instant::now() + Duration::from_micros(round % 60));
+    let notified =
+        |round: &u64| pair.wait_until(Instant::now() + Duration::from_micros(round % 60));
     let waiters = [(); 4].map(|()| spawn(move || (0..400).filter(notified).count()));
     let mut sent = 0;
     while !waiters.iter().all(Watched::is_finished) {

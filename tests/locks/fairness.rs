@@ -29,7 +29,10 @@ fn relocking_hog_cannot_starve_sleepers<R: FairLock>() {
         let mut holds = 0;
         while *guard < count {
             holds += 1;
-            assert!(holds <= count * MOST_HOLDS_A_WAITER, "overtaken {holds} times");
+            assert!(
+                holds <= count * MOST_HOLDS_A_WAITER,
+                "overtaken {holds} times"
+            );
             waiters.iter().for_each(Watched::settle);
             spin_until(Instant::now() + HOLD);
             MutexGuard::unlocked(&mut guard, || ());
@@ -103,7 +106,11 @@ fn waiters_are_served_in_order<R: FairLock>() {
     let guard = mutex.lock();
     let waiters = queue_up(mutex, 12);
     drop(guard);
-    assert_eq!(take_number(&mut mutex.lock()), 12, "relocking goes to the back");
+    assert_eq!(
+        take_number(&mut mutex.lock()),
+        12,
+        "relocking goes to the back"
+    );
     assert_eq!(join_all(waiters), Vec::from_iter(0..12));
 }
 

@@ -2,10 +2,10 @@
 #![cfg(not(loom))]
 
 use crate::locks::{FairLock, Pair, TimedLock, contend, counter, queue_up};
+use crate::support::SHORT;
 use crate::support::process::{forked, isolated};
 use crate::support::signals::interrupt;
 use crate::support::threads::{Watched, join_all, sleeper};
-use crate::support::SHORT;
 use futexkit::lock_api::MutexGuard;
 use futexkit::park;
 use std::thread::sleep;
@@ -45,7 +45,10 @@ fn fork_over_sleepers<R: TimedLock>(child: fn(Guard<R>)) {
 fn release_then_contend<R: TimedLock>(guard: Guard<R>, release: fn(Guard<R>)) {
     let mutex = MutexGuard::mutex(&guard);
     release(guard);
-    assert!(mutex.try_lock().is_some(), "handed to a thread of the parent");
+    assert!(
+        mutex.try_lock().is_some(),
+        "handed to a thread of the parent"
+    );
     contend(mutex, 200);
 }
 

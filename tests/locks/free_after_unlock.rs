@@ -78,7 +78,11 @@ fn notifier_frees_the_condvar_right_after_a_broadcast<R: TimedLock>() {
     isolated(|| {
         let (mutex, condvar) = (counter::<R>(), map(Condvar::new(), MapFlags::MAP_PRIVATE));
         let wait = |timeout| sleeper(move || condvar.wait_for(&mut mutex.lock(), timeout));
-        let waiters = [Duration::MAX, NEVER].repeat(3).into_iter().map(wait).collect::<Vec<_>>();
+        let waiters = [Duration::MAX, NEVER]
+            .repeat(3)
+            .into_iter()
+            .map(wait)
+            .collect::<Vec<_>>();
         let guard = mutex.lock();
         while_frozen(&waiters[0], || {
             assert_eq!(condvar.notify_all(), 6);

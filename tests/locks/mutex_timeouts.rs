@@ -54,7 +54,9 @@ fn huge_timeout_sleeps_until_the_unlock<R: TimedLock>() {
         [Duration::MAX, signed, nanos, NEVER]
             .map(|timeout| sleeper(move || mutex.try_lock_for(timeout).is_some())),
     );
-    waiters.push(sleeper(move || mutex.try_lock_until(Instant::now() + nanos).is_some()));
+    waiters.push(sleeper(move || {
+        mutex.try_lock_until(Instant::now() + nanos).is_some()
+    }));
     sleep(SHORT);
     drop(guard);
     assert_eq!(join_all(waiters), [true; 5]);
@@ -117,8 +119,14 @@ fn counts_add_up_under_tiny_timeouts<R: TimedLock>() {
     let mutex = counter::<R>();
     let work = move |patient: bool| {
         let attempt = |round: &u64| {
-            let timeout = if patient { NEVER } else { Duration::from_micros(round % 40) };
-            let Some(mut guard) = mutex.try_lock_for(timeout) else { return false };
+            let timeout = if patient {
+                NEVER
+            } else {
+                Duration::from_micros(round % 40)
+            };
+            let Some(mut guard) = mutex.try_lock_for(timeout) else {
+                return false;
+            };
             let seen = *guard;
             spin_until(Instant::now() + Duration::from_micros(round % 50));
             *guard = seen + 1;

@@ -85,7 +85,10 @@ fn wait_with_panicking_unlock(pair: &Pair<Foreign>, before_panic: impl FnOnce() 
     let mut guard = pair.mutex.lock();
     BEFORE_PANIC.set(Some(Box::new(before_panic)));
     assert!(panics(|| pair.condvar.wait(&mut guard)));
-    assert!(pair.mutex.is_locked(), "the surviving guard must own the mutex");
+    assert!(
+        pair.mutex.is_locked(),
+        "the surviving guard must own the mutex"
+    );
 }
 
 fn panicking_unlock_leaves_no_waiter_behind() {

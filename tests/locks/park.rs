@@ -33,7 +33,9 @@ for_locks!(sleeping:
 );
 
 /// Starts `body` and returns once it sleeps or has ended.
-fn parker<T: Send + 'static>(body: impl FnOnce() -> T + Send + 'static) -> (Watched<T>, &'static Handle) {
+fn parker<T: Send + 'static>(
+    body: impl FnOnce() -> T + Send + 'static,
+) -> (Watched<T>, &'static Handle) {
     let handle = leak(OnceLock::new());
     let thread = spawn(|| {
         handle.get_or_init(current);
@@ -99,7 +101,9 @@ fn timeouts_never_end_early_and_withdraw_the_announcement() {
         assert!(!lasts_at_least(timeout, || park_for(timeout)));
         assert!(!current().unpark());
         setpark();
-        assert!(!lasts_at_least(timeout, || park_until(Instant::now() + timeout)));
+        assert!(!lasts_at_least(timeout, || park_until(
+            Instant::now() + timeout
+        )));
         assert!(!current().unpark());
     }
 }
@@ -113,7 +117,10 @@ fn expired_timeout_still_takes_a_delivered_unpark() {
 
 fn huge_timeout_sleeps_until_unparked() {
     let far = Instant::now() + Duration::from_secs(1 << 40);
-    for (thread, handle) in [parker(|| park_for(Duration::MAX)), parker(move || park_until(far))] {
+    for (thread, handle) in [
+        parker(|| park_for(Duration::MAX)),
+        parker(move || park_until(far)),
+    ] {
         sleep(SHORT);
         thread.assert_sleeps();
         assert!(handle.unpark());
@@ -184,7 +191,9 @@ fn park_after_blocking<R: TimedLock>(before: fn(), meanwhile: fn(&Handle)) -> bo
     thread.assert_sleeps();
     drop(guard);
     thread.assert_sleeps();
-    eventually("the thread waits on the condvar", || pair.condvar.notify_one());
+    eventually("the thread waits on the condvar", || {
+        pair.condvar.notify_one()
+    });
     thread.join()
 }
 
@@ -197,10 +206,15 @@ fn blocking_keeps_a_delivered_unpark<R: TimedLock>() {
 }
 
 fn unpark_while_blocked_is_kept_and_does_not_end_the_block<R: TimedLock>() {
-    assert!(park_after_blocking::<R>(setpark, |handle| assert!(handle.unpark())));
+    assert!(park_after_blocking::<R>(setpark, |handle| assert!(
+        handle.unpark()
+    )));
 }
 
 fn blocking_does_not_count_as_an_unpark<R: TimedLock>() {
     assert!(!park_after_blocking::<R>(setpark, |_| ()));
-    assert!(!park_after_blocking::<R>(|| (), |handle| assert!(!handle.unpark())));
+    assert!(!park_after_blocking::<R>(
+        || (),
+        |handle| assert!(!handle.unpark())
+    ));
 }

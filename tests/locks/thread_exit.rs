@@ -29,7 +29,11 @@ enum FirstUse {
     InTheDestructor,
 }
 
-const FIRST_USES: [FirstUse; 3] = [FirstUse::BeforeOurs, FirstUse::AfterOurs, FirstUse::InTheDestructor];
+const FIRST_USES: [FirstUse; 3] = [
+    FirstUse::BeforeOurs,
+    FirstUse::AfterOurs,
+    FirstUse::InTheDestructor,
+];
 
 fn at_exit<R: TimedLock>(first: FirstUse, body: impl FnOnce() + Send + 'static) -> JoinHandle<()> {
     thread_local!(static AT_EXIT: Cell<Option<OnDrop>> = const { Cell::new(None) });
@@ -52,7 +56,9 @@ fn contended_lock_and_wait_work_in_a_destructor<R: TimedLock>() {
         let guard = pair.mutex.lock();
         let (report, reports) = mpsc::channel();
         let thread = at_exit::<R>(first, move || {
-            report.send(pair.mutex.try_lock_for(SHORT).is_some()).unwrap();
+            report
+                .send(pair.mutex.try_lock_for(SHORT).is_some())
+                .unwrap();
             pair.wait();
         });
         assert_eq!(reports.recv(), Ok(false));

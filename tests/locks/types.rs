@@ -28,7 +28,12 @@ assert_mutex_traits! {
     QueueMutex = raw::Queue;
 }
 
-assert_eq_size!(u32, Mutex<()>, Bit31Mutex<()>, raw::TwoPhase<raw::Rounds<0>>);
+assert_eq_size!(
+    u32,
+    Mutex<()>,
+    Bit31Mutex<()>,
+    raw::TwoPhase<raw::Rounds<0>>
+);
 assert_not_impl_any!(raw::Bit31: RawMutexFair);
 assert_impl_all!(Condvar: Send, Sync, Default, Debug);
 assert_impl_all!(park::Handle: Send, Sync, Clone, Debug);

@@ -82,7 +82,9 @@ pub fn counter<R: Lock>() -> &'static Mutex<R, usize> {
 /// Puts `count` threads to sleep on the held `mutex`, one by one. Each adds one to the counter and
 /// returns the value that it found, which is its place in the order of service.
 pub fn queue_up<R: Lock>(mutex: &'static Mutex<R, usize>, count: usize) -> Vec<Watched<usize>> {
-    (0..count).map(|_| sleeper(|| take_number(&mut mutex.lock()))).collect()
+    (0..count)
+        .map(|_| sleeper(|| take_number(&mut mutex.lock())))
+        .collect()
 }
 
 /// Adds one and returns the old value.
@@ -119,7 +121,10 @@ pub struct Pair<R> {
 
 impl<R: Lock> Pair<R> {
     pub fn fresh() -> &'static Self {
-        leak(Self { mutex: Mutex::new(0), condvar: Condvar::new() })
+        leak(Self {
+            mutex: Mutex::new(0),
+            condvar: Condvar::new(),
+        })
     }
 
     /// Waits once, with no predicate to hide a spurious wake-up, then takes a number.
@@ -131,7 +136,10 @@ impl<R: Lock> Pair<R> {
 
     /// Waits once; true if notified.
     pub fn wait_until(&self, deadline: Instant) -> bool {
-        !self.condvar.wait_until(&mut self.mutex.lock(), deadline).timed_out()
+        !self
+            .condvar
+            .wait_until(&mut self.mutex.lock(), deadline)
+            .timed_out()
     }
 
     /// A thread asleep in [`Self::wait`].

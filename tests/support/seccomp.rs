@@ -8,17 +8,34 @@ use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, c_long, soc
 /// Left open are exiting, writing a panic message, and the clock, which not every machine can
 /// read from user space.
 pub fn forbid_syscalls() {
-    let open = [libc::SYS_exit_group, libc::SYS_write, libc::SYS_clock_gettime];
-    install(&open, libc::SECCOMP_RET_ALLOW, libc::SECCOMP_RET_KILL_PROCESS);
+    let open = [
+        libc::SYS_exit_group,
+        libc::SYS_write,
+        libc::SYS_clock_gettime,
+    ];
+    install(
+        &open,
+        libc::SECCOMP_RET_ALLOW,
+        libc::SECCOMP_RET_KILL_PROCESS,
+    );
 }
 
 /// From here on each of `calls` fails with `errno`.
 pub fn refuse(calls: &[c_long], errno: i32) {
-    install(calls, libc::SECCOMP_RET_ERRNO | errno as u32, libc::SECCOMP_RET_ALLOW);
+    install(
+        calls,
+        libc::SECCOMP_RET_ERRNO | errno as u32,
+        libc::SECCOMP_RET_ALLOW,
+    );
 }
 
 fn install(calls: &[c_long], if_listed: u32, otherwise: u32) {
-    let op = |code: u32, k: u32, jf: u8| sock_filter { code: code as u16, jt: 0, jf, k };
+    let op = |code: u32, k: u32, jf: u8| sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf,
+        k,
+    };
     let number = std::mem::offset_of!(libc::seccomp_data, nr) as u32;
     let mut filter = vec![op(BPF_LD | BPF_W | BPF_ABS, number, 0)];
     for &call in calls {
@@ -28,7 +45,10 @@ fn install(calls: &[c_long], if_listed: u32, otherwise: u32) {
     filter.push(op(BPF_RET | BPF_K, otherwise, 0));
     // Leaked, as freeing it might make a system call.
     let filter = filter.leak();
-    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+    let program = libc::sock_fprog {
+        len: filter.len() as u16,
+        filter: filter.as_mut_ptr(),
+    };
     nix::sys::prctl::set_no_new_privs().unwrap();
     let mode = libc::c_ulong::from(libc::SECCOMP_MODE_FILTER);
     // SAFETY: `program` describes `filter`, and both outlive the call.

@@ -14,11 +14,22 @@ const TICK: Duration = Duration::from_millis(1);
 
 fn send<T>(thread: &Watched<T>, signal: Signal, handler: extern "C" fn(i32)) {
     // Without SA_RESTART, so that the sleep ends with EINTR.
-    let action = SigAction::new(SigHandler::Handler(handler), SaFlags::empty(), SigSet::empty());
+    let action = SigAction::new(
+        SigHandler::Handler(handler),
+        SaFlags::empty(),
+        SigSet::empty(),
+    );
     // SAFETY: this module's handlers only use atomics, the clock and nanosleep.
     unsafe { sigaction(signal, &action) }.unwrap();
     // SAFETY: tgkill takes no pointer. It fails harmlessly if the thread has just ended.
-    unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), thread.tid(), signal as i32) };
+    unsafe {
+        libc::syscall(
+            libc::SYS_tgkill,
+            libc::getpid(),
+            thread.tid(),
+            signal as i32,
+        )
+    };
 }
 
 /// Ends the thread's current system call with EINTR.
@@ -83,9 +94,13 @@ pub fn while_frozen<T, U>(thread: &Watched<T>, action: impl FnOnce() -> U) -> U 
     ENTERED.store(false, Relaxed);
     LEFT.store(false, Relaxed);
     send(thread, Signal::SIGUSR2, freeze);
-    eventually("the thread freezes", || ENTERED.load(Relaxed) || thread.is_finished());
+    eventually("the thread freezes", || {
+        ENTERED.load(Relaxed) || thread.is_finished()
+    });
     let result = action();
     HOLD.store(false, Relaxed);
-    eventually("the thread thaws", || LEFT.load(Relaxed) || !ENTERED.load(Relaxed));
+    eventually("the thread thaws", || {
+        LEFT.load(Relaxed) || !ENTERED.load(Relaxed)
+    });
     result
 }

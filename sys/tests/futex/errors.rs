@@ -26,7 +26,10 @@ fn aborts(name: &str, call: fn(&Futex), errno: i32, cause: &str) {
     });
     assert_eq!(status.signal(), Some(libc::SIGABRT), "{message}");
     let failure = format!("futex {name} failed with errno {errno}");
-    assert!(message.contains(&failure) && message.contains(cause), "{message}");
+    assert!(
+        message.contains(&failure) && message.contains(cause),
+        "{message}"
+    );
 }
 
 macro_rules! fatal {

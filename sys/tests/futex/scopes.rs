@@ -21,7 +21,10 @@ fn wake_from_a_child<S: AnyScope>(reached: u32) {
         let threads = sleepers(from, 3);
         let child = || {
             assert_eq!([from.wake(1), from.wake_bitset(1, mask(1))], [reached; 2]);
-            let moved = RequeueOutcome::Done { woken: 0, requeued: reached };
+            let moved = RequeueOutcome::Done {
+                woken: 0,
+                requeued: reached,
+            };
             assert_eq!(from.compare_requeue(VALUE, 0, to, 1), moved);
         };
         // SAFETY: the process is isolated and its other threads sleep.

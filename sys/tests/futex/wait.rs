@@ -28,7 +28,10 @@ fn untimed<S: AnyScope>() -> [Untimed<S>; 2] {
 
 fn timed<S: AnyScope>() -> [Timed<S>; 5] {
     fn realtime(timeout: Duration) -> Deadline {
-        Deadline::at(Clock::Realtime, Clock::Realtime.now().saturating_add(timeout))
+        Deadline::at(
+            Clock::Realtime,
+            Clock::Realtime.now().saturating_add(timeout),
+        )
     }
     [
         Futex::wait_for,
@@ -45,7 +48,10 @@ fn other_value_returns_at_once<S: AnyScope>() {
         assert_eq!(keeps_errno(|| wait(word, 1)), WaitOutcome::ValueChanged);
     }
     for wait in timed() {
-        assert_eq!(keeps_errno(|| wait(word, 1, NEVER)), TimedWaitOutcome::ValueChanged);
+        assert_eq!(
+            keeps_errno(|| wait(word, 1, NEVER)),
+            TimedWaitOutcome::ValueChanged
+        );
     }
 }
 
@@ -103,7 +109,13 @@ fn expired_timeout_checks_the_value_first<S: AnyScope>() {
 fn huge_timeout_sleeps_until_woken<S: AnyScope>() {
     let limit = Duration::from_nanos(i64::MAX as u64);
     let signed_seconds = Duration::from_secs(i64::MAX as u64);
-    for timeout in [limit / 2, limit, limit + SHORT, signed_seconds, Duration::MAX] {
+    for timeout in [
+        limit / 2,
+        limit,
+        limit + SHORT,
+        signed_seconds,
+        Duration::MAX,
+    ] {
         sleeps_until_woken(word::<S>(), timeout);
     }
 }

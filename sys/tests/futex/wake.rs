@@ -38,7 +38,10 @@ fn wake_takes_its_count_literally<S: AnyScope>() {
     for wake in wakes() {
         let threads = sleepers(word, 5);
         assert_eq!(wake(unrelated, 5), 0);
-        assert_eq!([0, 1, 2, 3, 1].map(|count| wake(word, count)), [0, 1, 2, 2, 0]);
+        assert_eq!(
+            [0, 1, 2, 3, 1].map(|count| wake(word, count)),
+            [0, 1, 2, 2, 0]
+        );
         assert_woken(threads);
     }
 }
@@ -56,7 +59,8 @@ fn counts_beyond_the_signed_range_wake_all<S: AnyScope>() {
 
 fn wake_bitset_reaches_overlapping_masks_only<S: AnyScope>() {
     let word = word::<S>();
-    let [low, top] = [0b011, 1 << 31].map(|bits| sleeper(move || word.wait_bitset(VALUE, mask(bits))));
+    let [low, top] =
+        [0b011, 1 << 31].map(|bits| sleeper(move || word.wait_bitset(VALUE, mask(bits))));
     let timed = sleeper(|| word.wait_bitset_until(VALUE, mask(0b100), Deadline::after(NEVER)));
     assert_eq!(word.wake_bitset(u32::MAX, mask(0b1000)), 0);
     assert_eq!(word.wake_bitset(u32::MAX, mask(1 << 31)), 1);
@@ -103,7 +107,11 @@ fn requeue_wakes_some_and_moves_some<S: AnyScope>() {
         let (from, to) = (word::<S>(), Futex::new(0));
         let threads = sleepers(from, 4);
         let outcome = from.compare_requeue(VALUE, wake, &to, requeue);
-        assert_eq!(outcome, RequeueOutcome::Done { woken, requeued }, "asked {wake}, {requeue}");
+        assert_eq!(
+            outcome,
+            RequeueOutcome::Done { woken, requeued },
+            "asked {wake}, {requeue}"
+        );
         assert_eq!(to.wake(u32::MAX), requeued);
         assert_eq!(from.wake(u32::MAX), 4 - woken - requeued);
         assert_woken(threads);
