@@ -1,11 +1,13 @@
 //! Sizes, auto traits, const constructors, and programs that must not compile.
 #![cfg(not(loom))]
 
+use crate::support::skip;
 use futexkit::lock_api::{self, MappedMutexGuard, MutexGuard, RawMutexFair};
 use futexkit::{Bit31Mutex, Condvar, Mutex, QueueMutex, park, raw};
 use static_assertions::{assert_eq_size, assert_impl_all, assert_not_impl_any, assert_type_eq_all};
 use std::cell::Cell;
 use std::fmt::Debug;
+use std::process::Command;
 use std::rc::Rc;
 
 macro_rules! assert_mutex_traits {
@@ -39,7 +41,16 @@ assert_impl_all!(Condvar: Send, Sync, Default, Debug);
 assert_impl_all!(park::Handle: Send, Sync, Clone, Debug);
 const _: fn() -> Condvar = || const { Condvar::new() };
 
+/// The compiler whose wording the `.stderr` files hold. `TRYBUILD=overwrite` renews them.
+const RECORDED_WITH: &str = "rustc 1.95.";
+
 #[test]
 fn misuse_does_not_compile() {
+    let version = Command::new("rustc").arg("--version").output().unwrap();
+    if !version.stdout.starts_with(RECORDED_WITH.as_bytes()) {
+        return skip(&format!(
+            "the expected errors are those of {RECORDED_WITH}x"
+        ));
+    }
     trybuild::TestCases::new().compile_fail("tests/compile_fail/*.rs");
 }

@@ -91,5 +91,6 @@ pub fn unwind() -> ! {
 
 /// Says that a check cannot run here, past the harness's output capture.
 pub fn skip(why: &str) {
-    writeln!(std::io::stderr(), "SKIPPED {}: {why}", test_name()).unwrap();
+    let line = format!("SKIPPED {}: {why}\n", test_name());
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
