@@ -229,6 +229,7 @@ fn a_mistake_gets_one_line_and_status_2() {
         ("bench --threads 0", "--threads"),
         ("bench --threads -1", "--threads"),
         ("bench --runs 0", "--runs"),
+        ("bench --duration -1s", "--duration"),
         ("bench --duration 5", "250ms"),
         ("bench --duration 1e30s", "must be from"),
         ("bench --inside 1s", "10 ms"),

@@ -27,9 +27,23 @@ pub(crate) fn on_one_cpu<R>(body: impl FnOnce() -> Result<R, Error>) -> Result<R
     result
 }
 
-fn confine_process(cpus: &[usize]) -> io::Result<()> {
+/// Moves the calling thread to the `nth` of its CPUs, counting round, and leaves it free to move on.
+pub(crate) fn move_to_cpu(nth: usize) -> Result<(), Error> {
+    let allowed = allowed_cpus()?;
+    let confine = |cpus: &[usize]| sched_setaffinity(Pid::from_raw(0), &set_of(cpus)?);
+    confine(&[allowed[nth % allowed.len()]])
+        .and_then(|()| confine(&allowed))
+        .map_err(|errno| Error::Affinity(errno.into()))
+}
+
+fn set_of(cpus: &[usize]) -> nix::Result<CpuSet> {
     let mut set = CpuSet::new();
     cpus.iter().try_for_each(|&cpu| set.set(cpu))?;
+    Ok(set)
+}
+
+fn confine_process(cpus: &[usize]) -> io::Result<()> {
+    let set = set_of(cpus)?;
     for task in fs::read_dir("/proc/self/task")? {
         let id = task?
             .file_name()

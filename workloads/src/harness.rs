@@ -15,6 +15,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::time::ClockId;
 
 use crate::Error;
+use crate::affinity::move_to_cpu;
 use crate::probe::Probe;
 use crate::work::Work;
 
@@ -100,10 +101,13 @@ struct Gates {
 
 impl Gates {
     /// Keeps the caller runnable until the window opens. False if it never will.
-    fn line_up(&self) -> bool {
+    fn line_up(&self, index: usize) -> bool {
         if !self.launched.wait() {
             return false;
         }
+        // The scheduler may start all new threads on one CPU, where they would take turns instead
+        // of contending for much of a short run. Where a sandbox refuses, its placement stands.
+        let _ = move_to_cpu(index);
         self.running.fetch_add(1, Relaxed);
         while !self.go.load(Relaxed) {
             thread::yield_now();
@@ -154,7 +158,7 @@ pub(crate) fn race<P: Probe>(
         let (gates, body, last_out) = (gates.clone(), body.clone(), last_out.clone());
         move || {
             let mut probe = P::default();
-            gates.line_up().then(|| {
+            gates.line_up(index).then(|| {
                 let before = Usage::of_this_thread();
                 let count = body(index, &gates.stop, &mut probe);
                 let after = Usage::of_this_thread();
@@ -167,10 +171,10 @@ pub(crate) fn race<P: Probe>(
             })
         }
     });
-    let bystanders = spawn_all(busy, |_| {
+    let bystanders = spawn_all(busy, |index| {
         let (gates, work) = (gates.clone(), Work::lasting(Duration::from_micros(10)));
         move || {
-            let (started, mut value) = (gates.line_up(), 1);
+            let (started, mut value) = (gates.line_up(index), 1);
             while started && !gates.stop.requested() {
                 value = work.run(value);
             }

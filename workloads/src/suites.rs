@@ -133,11 +133,7 @@ fn quick(cpus: usize) -> Vec<Cell> {
         vec![named("alone", 1, TINY)],
         family("tiny", &[2, 8], TINY),
         family("long", &[2], LONG),
-        vec![named(
-            "oversubscribed",
-            (4 * cpus).clamp(64, MAX_THREADS),
-            SHORT,
-        )],
+        vec![named("oversubscribed", (8 * cpus).min(MAX_THREADS), SHORT)],
     ]
     .concat()
 }

@@ -38,14 +38,17 @@ pub struct Args {
 
     /// Instead of a suite, mutex cells with this work under the lock, such as 50ns,2us [default: 0]
     #[arg(long, value_name = "TIMES", value_delimiter = ',', value_parser = work)]
+    #[arg(allow_hyphen_values = true)]
     pub inside: Vec<Duration>,
 
     /// Instead of a suite, mutex cells with this work between unlock and lock [default: 0]
     #[arg(long, value_name = "TIMES", value_delimiter = ',', value_parser = work)]
+    #[arg(allow_hyphen_values = true)]
     pub outside: Vec<Duration>,
 
     /// The length of one run
     #[arg(long, value_name = "TIME", default_value = "100ms", value_parser = run_length)]
+    #[arg(allow_hyphen_values = true)]
     pub duration: Duration,
 
     /// Runs of each lock in each cell; their median is reported

@@ -228,6 +228,11 @@ impl LockReport {
         }
     }
 
+    /// Whether the operations are divided among several threads, so that fairness has a meaning.
+    pub fn is_shared(&self) -> bool {
+        self.runs[0].thread_operations.len() > 1
+    }
+
     /// How many times better than `other` this lock is by the cell's headline.
     pub fn advantage_over(&self, other: &Self) -> f64 {
         other.headline_ns.median / self.headline_ns.median

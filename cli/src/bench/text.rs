@@ -50,7 +50,7 @@ const COLUMNS: &[Column] = &[
         title: "fairness",
         legend: "what the least served thread got of an equal share; 100% is even",
         introductory: true,
-        value: |lock, _| Some(percent(lock.least_share.median)),
+        value: |lock, _| lock.is_shared().then(|| percent(lock.least_share.median)),
     },
     Column {
         title: "p50",
@@ -161,7 +161,7 @@ fn summary_table(report: &Report, format: Format) -> String {
             ratios.cpu_vs_pthread,
         ]
         .map(|ratio| format!("{:>5}", ratio.map_or("-".to_owned(), digits)))
-        .join(" /")
+        .join(" / ")
     };
     let locks = || report.summary.iter();
     let mut rows = vec![row(
