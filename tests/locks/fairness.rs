@@ -2,6 +2,7 @@
 #![cfg(not(loom))]
 
 use crate::locks::{FairLock, counter, queue_up, take_number};
+use crate::support::signals::while_frozen;
 use crate::support::threads::{Watched, join_all, spawn, timed_sleeper};
 use crate::support::{SHORT, spin_until};
 use futexkit::lock_api::MutexGuard;
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 
 for_locks!(fair:
     relocking_hog_cannot_starve_sleepers,
+    sleeper_that_loses_every_race_is_handed_the_lock,
     fair_unlock_hands_over_to_a_sleeper,
     bump_lets_a_sleeper_in,
     fair_unlock_and_bump_work_with_nobody_waiting,
@@ -40,6 +42,25 @@ fn relocking_hog_cannot_starve_sleepers<R: FairLock>() {
         drop(guard);
         join_all(waiters);
     }
+}
+
+/// Above, a waiter may get in by luck. This one is frozen whenever the lock is free.
+fn sleeper_that_loses_every_race_is_handed_the_lock<R: FairLock>() {
+    let mutex = counter::<R>();
+    let mut held = Some(mutex.lock());
+    let waiter = queue_up(mutex, 1).remove(0);
+    let mut holds = 0;
+    while let Some(guard) = held {
+        holds += 1;
+        assert!(holds <= 5, "overtaken {holds} times");
+        std::thread::sleep(Duration::from_millis(1));
+        waiter.assert_sleeps();
+        held = while_frozen(&waiter, || {
+            drop(guard);
+            mutex.try_lock()
+        });
+    }
+    waiter.join();
 }
 
 fn sleeper_gets_in_during<R: FairLock>(give_way: fn(&mut MutexGuard<'_, R, usize>)) {
