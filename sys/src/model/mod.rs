@@ -1,0 +1,54 @@
+//! A model of the kernel for loom, with the names of `kernel/` and a few more to
+//! write checks with: [`Model`], [`spawn`], [`settle`] and [`futex_calls`].
+//!
+//! | File | Job |
+//! |---|---|
+//! | `run.rs` | Explores a model within its bounds |
+//! | `execution.rs` | The state of one execution, and the means to steer loom |
+//! | `sync.rs` | Atomics and cells that are `const` and notice use after drop |
+//! | `call.rs` | The futex call |
+//! | `thread.rs` | Threads, and sleep that orders no memory |
+
+pub(crate) mod call;
+mod execution;
+mod run;
+pub mod sync;
+mod thread;
+
+use std::fmt;
+use std::time::Duration;
+
+pub use call::futex_calls;
+pub use run::{Model, Report};
+pub use thread::{ExitHook, JoinHandle, settle, spawn, yield_now};
+
+use crate::futex::Clock;
+
+/// Each thread has a clock of its own, because loom cannot see a shared one and
+/// would not reorder its readers. A reading takes a nanosecond.
+pub(crate) fn now(_: Clock) -> Duration {
+    thread::with_current(|thread| {
+        thread.clock = thread.clock.saturating_add(Duration::from_nanos(1));
+        thread.clock
+    })
+}
+
+/// The modelled process never forks.
+pub fn generation() -> u32 {
+    1
+}
+
+/// Any thread may run at any time.
+pub fn has_several_cpus() -> bool {
+    true
+}
+
+/// The model has no `errno`.
+pub fn keeping_errno<T>(f: impl FnOnce() -> T) -> T {
+    f()
+}
+
+/// Fails the model.
+pub fn fatal(message: fmt::Arguments<'_>) -> ! {
+    panic!("futexkit: {message}")
+}

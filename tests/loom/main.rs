@@ -1,0 +1,13 @@
+//! Model checks of the shipped source: one module a primitive. Run them with
+//! `scripts/loom`; `docs/verification.md` says how to add one.
+
+#![cfg(loom)]
+
+mod bit31;
+mod condvar;
+mod kernel;
+mod mutex;
+mod park;
+mod queue;
+mod support;
+mod two_phase;
