@@ -5,21 +5,25 @@
 //! waiters out of the queue, and only those return as notified.
 //!
 //! `notify_all` claims every waiter but unparks only the first. Each waiter
-//! unparks the next once it has the mutex, so they arrive one by one. That relay
-//! links only waiters that need the same mutex, and so cannot hold up one that
-//! could have run.
+//! unparks the next once it has the mutex, so they arrive one by one. A waiter in
+//! that relay depends on those before it being run, so it links only waiters that
+//! need the same mutex and have neither a deadline nor real-time priority. The
+//! notifier wakes the rest itself.
 
 use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use lock_api::{MutexGuard, RawMutex};
 
 use crate::futex::Deadline;
-use crate::wait::deadline_at;
 use crate::wait::queue::{Pick, WaitQueue};
+use crate::wait::{deadline_at, machine};
 
-/// The address of the mutex that a waiter needs. It is only compared.
-type MutexId = usize;
+/// The address of the waiter's mutex, or zero if it must not wait in a relay. It is
+/// zero until the mutex is unlocked: a waiter whose unlock panics takes the mutex
+/// back, and must not then wait for threads that need it.
+type Relay = AtomicUsize;
 
 /// A condition variable for the guard of any [`lock_api`] mutex.
 ///
@@ -44,7 +48,7 @@ type MutexId = usize;
 /// });
 /// ```
 pub struct Condvar {
-    waiters: WaitQueue<MutexId>,
+    waiters: WaitQueue<Relay>,
 }
 
 impl Condvar {
@@ -143,13 +147,10 @@ impl Condvar {
 
     fn notify_all_slow(&self) -> usize {
         let mut waiters = self.waiters.lock();
-        let mut relay_mutex = None;
-        let relay = waiters.claim(|mutex| {
-            if *mutex == *relay_mutex.get_or_insert(*mutex) {
-                Pick::Take
-            } else {
-                Pick::Skip
-            }
+        let mut first = None;
+        let relay = waiters.claim(|relay| match relay.load(Relaxed) {
+            mutex if mutex != 0 && mutex == *first.get_or_insert(mutex) => Pick::Take,
+            _ => Pick::Skip,
         });
         let others = waiters.claim(|_| Pick::Take);
         drop(waiters);
@@ -165,8 +166,13 @@ impl Condvar {
         deadline: Option<Deadline>,
     ) -> WaitTimeoutResult {
         let mutex = std::ptr::from_ref(MutexGuard::mutex(guard)).addr();
-        let notified = self.waiters.lock().wait_with(mutex, |waiter| {
-            MutexGuard::unlocked(guard, || waiter.park(deadline))
+        let notified = self.waiters.lock().wait_with(Relay::new(0), |waiter| {
+            MutexGuard::unlocked(guard, || {
+                if deadline.is_none() && !machine::is_real_time() {
+                    waiter.wish().store(mutex, Relaxed);
+                }
+                waiter.park(deadline)
+            })
         });
         WaitTimeoutResult(!notified)
     }

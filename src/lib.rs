@@ -42,6 +42,17 @@
 //!    in the child.
 //! 7. No timeout covers for a lost wake-up.
 //!
+//! ## Their limits
+//!
+//! - A child forked from a signal handler must not return into a wait that the
+//!   signal interrupted. A lock with waiters must not stay held through sixteen nested
+//!   forks. [`Bit31Mutex`] goes on counting the parent's waiters, so its unlocks in
+//!   the child make a needless system call.
+//! - All users of one lock must share one copy of this crate.
+//! - A library that is loaded with `dlopen` gets its thread-local storage from libc's
+//!   `malloc`, at each thread's first wait. If it uses [`park`], link it with
+//!   `-z nodelete`.
+//!
 //! # Features
 //!
 //! | Feature | Adds |

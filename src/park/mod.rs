@@ -32,7 +32,7 @@
 //!
 //! A thread's first call into this module takes a few bytes from the system
 //! allocator, never from the global one. All of it works in thread-local
-//! destructors.
+//! destructors. In a forked child, announcements made before the fork are void.
 
 #[cfg_attr(loom, path = "model_slot.rs")]
 mod slot;
@@ -53,7 +53,7 @@ use crate::wait::parker::Parker;
 /// If this thread calls `setpark` and then reads a flag, while another sets the
 /// flag and then unparks, the flag is seen or the unpark is delivered.
 pub fn setpark() {
-    slot::current().announce();
+    announce();
     // SeqCst: pairs with the fence in `Handle::unpark`, for the promise above.
     fence(SeqCst);
 }
@@ -75,9 +75,15 @@ pub fn park_until(deadline: Instant) -> bool {
     park_deadline(Some(deadline_at(deadline)))
 }
 
+fn announce() -> slot::Slot {
+    let slot = slot::current();
+    slot.mark_present();
+    slot.announce();
+    slot
+}
+
 fn park_deadline(deadline: Option<Deadline>) -> bool {
-    let parker = slot::current();
-    parker.announce();
+    let parker = announce();
     parker.wait(deadline);
     parker.withdraw()
 }
@@ -116,7 +122,7 @@ impl Handle {
         // SeqCst: pairs with the fence in `setpark`.
         fence(SeqCst);
         // SAFETY: the handle keeps the parker alive.
-        unsafe { Parker::unpark(&raw const *self.slot) }
+        self.slot.is_present() && unsafe { Parker::unpark(&raw const *self.slot) }
     }
 }
 

@@ -37,6 +37,15 @@ unsafe extern "C" fn on_exit(own: *mut c_void) {
     unsafe { Box::from_raw(own.cast::<Slot>()) }.withdraw();
 }
 
+/// The modelled process never forks.
+impl Slot {
+    pub(super) fn mark_present(&self) {}
+
+    pub(super) fn is_present(&self) -> bool {
+        true
+    }
+}
+
 impl Deref for Slot {
     type Target = Parker;
 

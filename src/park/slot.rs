@@ -9,8 +9,8 @@ use std::ffi::c_void;
 use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::ptr::NonNull;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 use futexkit_sys::os::{self, ExitHook};
 
@@ -19,6 +19,8 @@ use crate::wait::parker::Parker;
 struct Block {
     parker: Parker,
     owners: AtomicUsize,
+    /// The fork generation in which the thread last announced a park, or zero.
+    generation: AtomicU32,
 }
 
 /// One share in a thread's parker.
@@ -32,6 +34,7 @@ unsafe impl Sync for Slot {}
 thread_local! {
     /// The thread's own share, which `EXIT` gives up.
     static OWN: Cell<Option<NonNull<Block>>> = const { Cell::new(None) };
+    static EXITING: Cell<bool> = const { Cell::new(false) };
 }
 
 static EXIT: ExitHook = ExitHook::new(on_exit);
@@ -54,6 +57,7 @@ fn create() -> NonNull<Block> {
         block.write(Block {
             parker: Parker::new(),
             owners: AtomicUsize::new(1),
+            generation: AtomicU32::new(0),
         });
         OWN.set(Some(block));
         EXIT.arm(block.cast());
@@ -61,13 +65,28 @@ fn create() -> NonNull<Block> {
     block
 }
 
-unsafe extern "C" fn on_exit(_block: *mut c_void) {
-    if let Some(own) = OWN.take().map(Slot) {
+/// Lets one round of key destructors go by first, since they may still park.
+unsafe extern "C" fn on_exit(block: *mut c_void) {
+    if let (false, Some(block)) = (EXITING.replace(true), NonNull::new(block)) {
+        // SAFETY: the hook keeps the share that it was given.
+        unsafe { EXIT.arm(block) };
+    } else if let Some(own) = OWN.take().map(Slot) {
         own.withdraw();
     }
 }
 
 impl Slot {
+    /// For the owning thread, before it announces a park.
+    pub(super) fn mark_present(&self) {
+        self.block().generation.store(os::generation(), Relaxed);
+    }
+
+    /// False in a forked child, which has none of its parent's other threads.
+    pub(super) fn is_present(&self) -> bool {
+        let generation = self.block().generation.load(Relaxed);
+        generation != 0 && generation == os::generation()
+    }
+
     fn block(&self) -> &Block {
         // SAFETY: this share keeps the block alive.
         unsafe { self.0.as_ref() }

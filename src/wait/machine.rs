@@ -13,9 +13,9 @@ use crate::futex::{Address, Clock};
 /// A time or a length of time, in nanoseconds.
 pub(crate) type Nanos = u64;
 
-/// How long a thread trusts its CPU mask. Trades two system calls against
-/// spinning in vain after the process has been confined.
-const AFFINITY_LIFETIME: Nanos = 20_000_000;
+/// How long a thread trusts what it knows of its CPUs and priority. Trades a few
+/// system calls against waiting the wrong way after a change.
+const SCHEDULING_LIFETIME: Nanos = 20_000_000;
 
 /// Limits on the wake-up estimate, in nanoseconds: below any real wake-up, and
 /// the most CPU time that a wrong estimate may waste on one wait.
@@ -36,17 +36,37 @@ pub(crate) fn now() -> Nanos {
     Clock::Monotonic.now().as_nanos() as Nanos
 }
 
+/// How the kernel schedules the calling thread.
+#[derive(Clone, Copy)]
+struct Scheduling {
+    parallel: bool,
+    real_time: bool,
+    valid_until: Nanos,
+}
+
+fn scheduling(now: Nanos) -> Scheduling {
+    thread_local! {
+        static KNOWN: Cell<Scheduling> =
+            const { Cell::new(Scheduling { parallel: false, real_time: false, valid_until: 0 }) };
+    }
+    if now >= KNOWN.get().valid_until {
+        KNOWN.set(Scheduling {
+            parallel: os::has_several_cpus(),
+            real_time: os::is_real_time(),
+            valid_until: now + SCHEDULING_LIFETIME,
+        });
+    }
+    KNOWN.get()
+}
+
 /// Whether the thread that we wait for could be running beside us.
 pub(crate) fn is_parallel(now: Nanos) -> bool {
-    thread_local! {
-        static KNOWN: Cell<(bool, Nanos)> = const { Cell::new((false, 0)) };
-    }
-    let (mut parallel, valid_until) = KNOWN.get();
-    if now >= valid_until {
-        parallel = os::has_several_cpus();
-        KNOWN.set((parallel, now + AFFINITY_LIFETIME));
-    }
-    parallel
+    scheduling(now).parallel
+}
+
+/// Whether the calling thread has a real-time priority.
+pub(crate) fn is_real_time() -> bool {
+    scheduling(now()).real_time
 }
 
 /// The typical time from a futex wake until the sleeper runs.

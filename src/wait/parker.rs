@@ -44,7 +44,7 @@ impl Parker {
     /// `park`: returns true once unparked, or false at the deadline. The
     /// announcement stands either way.
     pub(crate) fn wait(&self, deadline: Option<Deadline>) -> bool {
-        if awake::watch(deadline, || self.is_unparked()) {
+        if self.is_unparked() || awake::watch(deadline, || self.is_unparked()) {
             return true;
         }
         // A failure means `UNPARKED`, or `ASLEEP` left by a wait that timed out.

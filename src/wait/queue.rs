@@ -12,8 +12,10 @@
 //! No wake-up is lost: a waiter announces its park before the guard is dropped,
 //! and a waker finds it only under the guard, so the unpark is always delivered.
 //! A claimed waiter never touches the queue again, and wakers drop the guard
-//! before they unpark, so a woken thread may free the queue.
+//! before they unpark, so a woken thread may free the queue unless another is still
+//! inside a wait, as a `LEAVING` one is.
 
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -31,6 +33,9 @@ const LEAVING: u32 = 2;
 #[repr(C)]
 pub(crate) struct WaitQueue<T = ()> {
     guard: Guard,
+    /// Plain padding would have to outlive a `&self` whose last act lets another
+    /// thread free the queue; a cell need not.
+    padding: std::cell::Cell<[u8; size_of::<usize>() - size_of::<u32>()]>,
     /// The oldest node of a ring. Meaningful only while the guard says `queued`.
     head: Cell<*const Node<T>>,
 }
@@ -40,6 +45,10 @@ pub(crate) struct WaitQueue<T = ()> {
 unsafe impl<T: Sync> Sync for WaitQueue<T> {}
 // SAFETY: waiters borrow the queue, so one that can be moved has no nodes.
 unsafe impl<T: Sync> Send for WaitQueue<T> {}
+
+// A waiter that unwinds takes its node out first, so a panic leaves nothing half done.
+impl<T> UnwindSafe for WaitQueue<T> {}
+impl<T> RefUnwindSafe for WaitQueue<T> {}
 
 struct Node<T> {
     parker: Parker,
@@ -54,6 +63,7 @@ impl<T> WaitQueue<T> {
     pub(crate) const fn new() -> Self {
         Self {
             guard: Guard::new(),
+            padding: std::cell::Cell::new([0; _]),
             head: Cell::new(ptr::null()),
         }
     }
@@ -225,6 +235,10 @@ pub(crate) struct Waiter<'a, T> {
 }
 
 impl<T> Waiter<'_, T> {
+    pub(crate) fn wish(&self) -> &T {
+        &self.node.wish
+    }
+
     /// Returns whether a waker claimed this thread before the deadline. Call it once.
     pub(crate) fn park(&mut self, deadline: Option<Deadline>) -> bool {
         let claimed = self.node.parker.wait(deadline) || self.give_up();

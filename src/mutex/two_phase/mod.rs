@@ -27,8 +27,8 @@
 //! Sleepers are woken in turn. One that has waited `PATIENCE` and finds the lock
 //! held becomes the heir, and the next unlock grants it the lock without clearing
 //! `HELD`. A fair unlock grants it to whichever counted waiter looks first; threads
-//! that arrive meanwhile stay uncounted, so that they cannot take it. A waiter that
-//! may accept a grant never sleeps on it and never times out of it.
+//! that arrive meanwhile stay uncounted, so that they cannot take it, until they too
+//! are starving. A waiter that may accept a grant never sleeps on it and never times out of it.
 
 mod state;
 #[cfg(all(test, not(loom)))]
@@ -153,6 +153,15 @@ impl Role {
         }
     }
 
+    /// The word and the role with which a starving thread moves up, if it can.
+    fn promote(self, state: State) -> Option<(State, Self)> {
+        match self {
+            Self::Newcomer => Some((state.plus_waiter(), Self::Waiter)),
+            Self::Waiter if !state.has_heir() => Some((state.with_heir(), Self::Heir)),
+            _ => None,
+        }
+    }
+
     /// The word, the role and the futex mask with which this thread sleeps.
     fn prepare_to_sleep(self, state: State) -> (State, Self, NonZeroU32) {
         match self {
@@ -186,9 +195,11 @@ impl<S: SpinPolicy> TwoPhase<S> {
                 if self.replace(word, role.leave(state), Relaxed) {
                     return false;
                 }
-            } else if role == Role::Waiter && !state.has_heir() && is_starving(first_sleep) {
-                if self.replace(word, state.with_heir(), Relaxed) {
-                    role = Role::Heir;
+            } else if let Some((claim, next_role)) =
+                role.promote(state).filter(|_| is_starving(first_sleep))
+            {
+                if self.replace(word, claim, Relaxed) {
+                    role = next_role;
                     may_spin = true;
                 }
             } else {

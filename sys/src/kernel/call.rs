@@ -20,7 +20,7 @@ pub(crate) enum Wait {
 
 pub(crate) fn wait(word: &AtomicU32, private: bool, expected: u32, how: Wait) -> Result<()> {
     let flags = scope(private);
-    match how {
+    super::keeping_errno(|| match how {
         Wait::Plain(timeout) => {
             futex::wait(word, flags, expected, timeout.and_then(timespec).as_ref())
         }
@@ -29,7 +29,7 @@ pub(crate) fn wait(word: &AtomicU32, private: bool, expected: u32, how: Wait) ->
             let time = deadline.map(Deadline::time).and_then(timespec);
             futex::wait_bitset(word, flags, expected, time.as_ref(), mask)
         }
-    }
+    })
 }
 
 /// rustix wants a reference, which must not outlive the word; libc takes a number.
@@ -71,8 +71,10 @@ pub(crate) fn requeue(
     requeue: u32,
 ) -> Result<u32> {
     // The kernel counts in an `int`.
-    futex::cmp_requeue(word, scope(private), wake, requeue, target, expected)
-        .map(|total| total as u32)
+    super::keeping_errno(|| {
+        futex::cmp_requeue(word, scope(private), wake, requeue, target, expected)
+    })
+    .map(|total| total as u32)
 }
 
 fn scope(private: bool) -> Flags {

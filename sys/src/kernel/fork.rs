@@ -54,7 +54,7 @@ pub fn generation() -> u32 {
 
 #[cold]
 fn first_in_process() -> u32 {
-    let page = page();
+    let page = super::keeping_errno(page);
     if ptr::eq(page, &NO_PAGE) {
         return by_process_id();
     }

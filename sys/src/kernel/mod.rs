@@ -35,7 +35,17 @@ pub fn has_several_cpus() -> bool {
     let main_thread = || sched_getaffinity(Some(rustix::process::getpid()));
     let same_single = |own: CpuSet| own.count() == 1 && main_thread().is_ok_and(|main| main == own);
     // The call fails with more CPUs than the set can hold, and in sandboxes.
-    !sched_getaffinity(None).is_ok_and(same_single)
+    !keeping_errno(|| sched_getaffinity(None).is_ok_and(same_single))
+}
+
+/// Whether the calling thread runs under a real-time scheduling policy.
+pub fn is_real_time() -> bool {
+    // SAFETY: the call takes no pointer. It is raw because musl's wrapper is a stub.
+    let policy = keeping_errno(|| unsafe { libc::syscall(libc::SYS_sched_getscheduler, 0) });
+    matches!(
+        policy as i32 & !libc::SCHED_RESET_ON_FORK,
+        libc::SCHED_FIFO | libc::SCHED_RR | libc::SCHED_DEADLINE
+    )
 }
 
 /// Offers the CPU to another runnable thread.
@@ -43,7 +53,8 @@ pub fn yield_now() {
     rustix::thread::sched_yield();
 }
 
-/// Runs `f`, which may call libc, and puts `errno` back.
+/// Runs `f` and puts `errno` back. rustix calls need it too: any crate in the build
+/// can switch rustix over to libc.
 pub fn keeping_errno<T>(f: impl FnOnce() -> T) -> T {
     let saved = errno();
     let result = f();

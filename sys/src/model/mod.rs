@@ -43,6 +43,11 @@ pub fn has_several_cpus() -> bool {
     true
 }
 
+/// The model has no priorities.
+pub fn is_real_time() -> bool {
+    false
+}
+
 /// The model has no `errno`.
 pub fn keeping_errno<T>(f: impl FnOnce() -> T) -> T {
     f()
