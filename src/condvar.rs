@@ -4,7 +4,7 @@
 //! mutex go. None is stolen or made up, because a notifier takes particular
 //! waiters out of the queue, and only those return as notified.
 //!
-//! `notify_all` claims every waiter but unparks only the first. Each waiter
+//! `notify_all` claims every waiter but unparks only the first sleeper. Each waiter
 //! unparks the next once it has the mutex, so they arrive one by one. A waiter in
 //! that relay depends on those before it being run, so it links only waiters that
 //! need the same mutex and have neither a deadline nor real-time priority. The
@@ -21,7 +21,7 @@ use crate::wait::queue::{Pick, WaitQueue};
 use crate::wait::{deadline_at, machine};
 
 /// The address of the waiter's mutex, or zero if it must not wait in a relay. It is
-/// zero until the mutex is unlocked: a waiter whose unlock panics takes the mutex
+/// zero while the waiter is awake: waking it costs nothing then, and a waiter whose unlock panics takes the mutex
 /// back, and must not then wait for threads that need it.
 type Relay = AtomicUsize;
 
@@ -168,10 +168,11 @@ impl Condvar {
         let mutex = std::ptr::from_ref(MutexGuard::mutex(guard)).addr();
         let notified = self.waiters.lock().wait_with(Relay::new(0), |waiter| {
             MutexGuard::unlocked(guard, || {
-                if deadline.is_none() && !machine::is_real_time() {
-                    waiter.wish().store(mutex, Relaxed);
-                }
-                waiter.park(deadline)
+                waiter.park(deadline, |relay| {
+                    if deadline.is_none() && !machine::is_real_time() {
+                        relay.store(mutex, Relaxed);
+                    }
+                })
             })
         });
         WaitTimeoutResult(!notified)

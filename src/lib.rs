@@ -23,6 +23,7 @@
 //! |---|---|
 //! | [`Mutex`] | By default. It spins while that pays, then sleeps; nobody starves |
 //! | [`QueueMutex`] | When threads must be served strictly in order of arrival |
+//! | [`AsymmetricMutex`] | For data that is locked often and rarely contended |
 //! | [`Bit31Mutex`] | To read and trace glibc's classic futex lock |
 //! | [`Condvar`] | To wait for a condition, under any of the mutexes |
 //! | [`park`] | To build a blocking primitive of your own |
@@ -35,17 +36,18 @@
 //!    inside a global allocator and in thread-local destructors.
 //! 3. All-zero bytes are an unlocked lock.
 //! 4. Once an unlock has released the lock it uses only its address, so the next
-//!    owner may free it at once.
+//!    owner may free it at once. [`AsymmetricMutex`] is the exception.
 //! 5. Timeouts use the monotonic clock and never end early. Signals neither
 //!    shorten nor stretch them.
 //! 6. A lock that the forking thread holds across `fork` can be unlocked and used
 //!    in the child.
-//! 7. No timeout covers for a lost wake-up.
+//! 7. No timeout covers for a lost wake-up, except in an [`AsymmetricMutex`] that is
+//!    denied `membarrier`.
 //!
 //! ## Their limits
 //!
 //! - A child forked from a signal handler must not return into a wait that the
-//!   signal interrupted. A lock with waiters must not stay held through sixteen nested
+//!   signal interrupted. A lock with waiters must not stay held through 64 nested
 //!   forks. [`Bit31Mutex`] goes on counting the parent's waiters, so its unlocks in
 //!   the child make a needless system call.
 //! - All users of one lock must share one copy of this crate.
@@ -74,6 +76,7 @@ pub use mutex::aliases::*;
 
 /// The algorithms, as [`lock_api`] raw locks that guard no data.
 pub mod raw {
+    pub use crate::mutex::asymmetric::Asymmetric;
     pub use crate::mutex::bit31::Bit31;
     pub use crate::mutex::queue::Queue;
     pub use crate::mutex::two_phase::TwoPhase;

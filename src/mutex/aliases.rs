@@ -59,3 +59,26 @@ pub type QueueMutexGuard<'a, T> = lock_api::MutexGuard<'a, raw::Queue, T>;
 
 /// A [`QueueMutexGuard`] narrowed to a part of the data.
 pub type MappedQueueMutexGuard<'a, T> = lock_api::MappedMutexGuard<'a, raw::Queue, T>;
+
+/// A mutex for data that is locked often and rarely contended: one locked instruction
+/// for a lock and an unlock, where the others need two.
+///
+/// The thread that has to sleep pays instead, with a `membarrier` call that
+/// interrupts every CPU of the process. The first such call in a process can take
+/// milliseconds. Prefer [`Mutex`] if threads often meet at the lock, or if none may
+/// starve. Unlike the other locks this one is still read after an unlock has released
+/// it, so unsafe code must not free it until that unlock has returned. See
+/// [`raw::Asymmetric`].
+///
+/// ```
+/// let cache = futexkit::AsymmetricMutex::new(Vec::new());
+/// cache.lock().push(1);
+/// assert_eq!(cache.lock().pop(), Some(1));
+/// ```
+pub type AsymmetricMutex<T> = lock_api::Mutex<raw::Asymmetric, T>;
+
+/// Holds an [`AsymmetricMutex`] until it is dropped.
+pub type AsymmetricMutexGuard<'a, T> = lock_api::MutexGuard<'a, raw::Asymmetric, T>;
+
+/// An [`AsymmetricMutexGuard`] narrowed to a part of the data.
+pub type MappedAsymmetricMutexGuard<'a, T> = lock_api::MappedMutexGuard<'a, raw::Asymmetric, T>;

@@ -1,6 +1,7 @@
 //! The mutexes: one file an algorithm.
 
 pub(crate) mod aliases;
+pub(crate) mod asymmetric;
 pub(crate) mod bit31;
 pub(crate) mod queue;
 pub(crate) mod two_phase;

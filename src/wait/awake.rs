@@ -1,29 +1,121 @@
 //! Waiting awake for a signal from another thread, while that beats sleeping.
+//! `docs/waiting.md` has the reasoning.
 
+use futexkit_sys::os;
+
+use super::backoff::Backoff;
+use super::clock::{self, Nanos};
 use super::machine;
+use super::site::Site;
 use crate::futex::Deadline;
 
-/// Watches `done` for about as long as a wake-up takes. Returns whether it came true.
-pub(crate) fn watch(deadline: Option<Deadline>, done: impl Fn() -> bool) -> bool {
+/// How many waiters of one queue may stay awake. Trades the wake-ups that a broadcast
+/// needs against threads that keep the scheduler busy.
+const MAX_AWAKE: u32 = 32;
+
+/// The most that one yield is charged, as a share of the budget: the rest of its
+/// time went to other threads. Trades turns for those threads against wasted yields.
+const MIN_YIELDS: Nanos = 32;
+
+/// A yield that takes this many nanoseconds gave away a time slice (0.7 ms or more
+/// on Linux), where a sleeper would have been woken ahead of the busy thread.
+const LOST_SLICE: Nanos = 500_000;
+
+/// Whether the CPUs are free enough of busy threads for yields to pay.
+static YIELDING: Backoff = Backoff::new();
+
+/// Watches `done`, as a waiter with `ahead` others before it, for as long as that has
+/// been paying at `site`. Returns whether it came true.
+pub(crate) fn watch(
+    site: &Site,
+    ahead: u32,
+    deadline: Option<Deadline>,
+    done: impl Fn() -> bool,
+) -> bool {
     // Spinning adds no state for loom to explore, only time.
-    if cfg!(loom) {
+    if cfg!(loom) || ahead >= MAX_AWAKE {
         return false;
     }
-    let mut now = machine::now();
-    if !machine::is_parallel(now) {
+    let mut now = clock::now();
+    if !machine::is_parallel(now) || super::expired(deadline) {
         return false;
     }
-    let end = now + machine::wake_up_time();
-    while now < end && !super::expired(deadline) {
-        if done() {
+    let budget = machine::budget();
+
+    // The next in line spins, in case its waker is running.
+    if ahead == 0 && site.brief.allows(now) {
+        let brief = machine::brief(budget);
+        now += brief;
+        if spin_until(now, &done) {
+            site.brief.paid();
             return true;
         }
-        now = machine::pause_until(now);
+        if !site.long.allows(now) {
+            site.brief.failed(now, brief);
+        }
     }
+
+    // Then it yields, in case its waker needs this CPU.
+    if !site.long.allows(now) {
+        return false;
+    }
+    let mut spent = 0;
+    while spent < budget {
+        if super::expired(deadline) {
+            return false;
+        }
+        let before = now;
+        now = step_aside(before);
+        if done() {
+            site.long.paid();
+            return true;
+        }
+        spent += match now - before {
+            LOST_SLICE.. => budget,
+            took => took.min(budget / MIN_YIELDS),
+        };
+    }
+    site.long.failed(now, budget);
     false
 }
 
-/// Watches `done` for as long as a running thread needs for a few instructions.
-pub(crate) fn glance(done: impl Fn() -> bool) -> bool {
-    watch(None, done)
+/// Watches `done` for as long as a running thread needs to finish a short step.
+pub(crate) fn glance(done: impl Fn() -> bool) {
+    if !cfg!(loom) {
+        let now = clock::now();
+        if machine::is_parallel(now) {
+            spin_until(now + machine::brief(machine::budget()), done);
+        }
+    }
+}
+
+/// Yields if that has been safe lately, or else pauses. Returns the time.
+fn step_aside(before: Nanos) -> Nanos {
+    if !YIELDING.allows(before) {
+        return clock::pause_until(before);
+    }
+    os::yield_now();
+    let now = clock::now();
+    if now - before >= LOST_SLICE {
+        YIELDING.failed(now, now - before);
+    } else if (now / 16).is_multiple_of(256) {
+        // A lost slice outweighs hundreds of quick yields, so only a sample counts.
+        YIELDING.paid();
+    }
+    now
+}
+
+fn spin_until(end: Nanos, done: impl Fn() -> bool) -> bool {
+    loop {
+        // Several looks to a reading of the clock, which is the slower of the two.
+        for _ in 0..4 {
+            if done() {
+                return true;
+            }
+            std::hint::spin_loop();
+        }
+        if clock::now() >= end {
+            return false;
+        }
+    }
 }

@@ -1,16 +1,19 @@
 //! How a thread waits: awake for a while, then asleep, alone or in a queue.
 
 pub(crate) mod awake;
+mod backoff;
+pub(crate) mod clock;
 pub(crate) mod guard;
 pub(crate) mod machine;
 pub(crate) mod parker;
 pub(crate) mod policy;
 pub(crate) mod queue;
+pub(crate) mod site;
 
 use std::num::NonZeroU32;
 use std::time::Instant;
 
-use crate::futex::{Deadline, Futex, Scope, TimedWaitOutcome};
+use crate::futex::{Deadline, Futex, Scope, TimedWaitOutcome, WaitOutcome};
 
 /// The kernel's form of `instant`. The clock is read second, so it is never early.
 pub(crate) fn deadline_at(instant: Instant) -> Deadline {
@@ -30,16 +33,24 @@ pub(crate) fn sleep<S: Scope>(
     mask: Option<NonZeroU32>,
     deadline: Option<Deadline>,
 ) -> bool {
-    let Some(deadline) = deadline else {
-        match mask {
-            None => word.wait(expected),
-            Some(mask) => word.wait_bitset(expected, mask),
-        };
-        return true;
-    };
     // The kernel reports a changed word before it looks at the time, so on a
     // busy word it might never say that the time is up.
-    let mask = mask.unwrap_or(NonZeroU32::MAX);
-    !deadline.has_passed()
-        && word.wait_bitset_until(expected, mask, deadline) != TimedWaitOutcome::TimedOut
+    if expired(deadline) {
+        return false;
+    }
+    let since = clock::now();
+    let woken = match (mask, deadline) {
+        (None, None) => word.wait(expected) == WaitOutcome::Woken,
+        (Some(mask), None) => word.wait_bitset(expected, mask) == WaitOutcome::Woken,
+        (mask, Some(deadline)) => {
+            match word.wait_bitset_until(expected, mask.unwrap_or(NonZeroU32::MAX), deadline) {
+                TimedWaitOutcome::TimedOut => return false,
+                outcome => outcome == TimedWaitOutcome::Woken,
+            }
+        }
+    };
+    if woken {
+        site::Site::at(word.address().addr()).note_woken(since);
+    }
+    true
 }

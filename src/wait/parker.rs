@@ -13,7 +13,8 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::{awake, machine};
+use super::awake;
+use super::site::Site;
 use crate::futex::{Deadline, Futex};
 
 const IDLE: u32 = 0;
@@ -44,19 +45,24 @@ impl Parker {
     /// `park`: returns true once unparked, or false at the deadline. The
     /// announcement stands either way.
     pub(crate) fn wait(&self, deadline: Option<Deadline>) -> bool {
-        if self.is_unparked() || awake::watch(deadline, || self.is_unparked()) {
-            return true;
-        }
+        self.watch(self.site(), 0, deadline) || self.sleep(deadline)
+    }
+
+    /// The first half of `wait`: returns true if unparked while still awake.
+    pub(crate) fn watch(&self, site: &Site, ahead: u32, deadline: Option<Deadline>) -> bool {
+        self.is_unparked() || awake::watch(site, ahead, deadline, || self.is_unparked())
+    }
+
+    /// The second half of `wait`.
+    pub(crate) fn sleep(&self, deadline: Option<Deadline>) -> bool {
         // A failure means `UNPARKED`, or `ASLEEP` left by a wait that timed out.
         let _ = self
             .word
             .compare_exchange(ANNOUNCED, ASLEEP, Relaxed, Relaxed);
         while !self.is_unparked() {
-            let since = machine::now();
             if !super::sleep(&self.word, ASLEEP, None, deadline) {
                 return false;
             }
-            machine::note_woken(self.word.address(), since);
         }
         true
     }
@@ -82,7 +88,7 @@ impl Parker {
             // Release: pairs with `is_unparked` and `withdraw`.
             match word.compare_exchange(state, UNPARKED, Release, Relaxed) {
                 Ok(ASLEEP) => {
-                    machine::note_wake(address);
+                    Site::at(address.addr()).note_wake();
                     address.wake(1);
                     return true;
                 }
@@ -91,6 +97,10 @@ impl Parker {
             }
         }
         false
+    }
+
+    fn site(&self) -> &'static Site {
+        Site::at(self.word.address().addr())
     }
 
     fn is_unparked(&self) -> bool {

@@ -1,77 +1,60 @@
-//! The first phase of the two-phase lock: when to look at it again, and when to
-//! stop looking and sleep. A policy affects speed only.
+//! The first phase of a lock: when to look at it again, and when to stop looking and
+//! sleep. A policy affects speed only. `docs/waiting.md` has the reasoning.
 
-use super::machine::{self, Nanos};
+use std::hint::spin_loop;
+
+use self::sealed::{Look, Policy, Spun, Target};
+use super::clock::{self, Nanos};
+use super::machine;
+use super::site::Site;
+use crate::futex::Deadline;
 
 /// How long [`TwoPhase`](crate::raw::TwoPhase) spins: [`Adaptive`] or [`Rounds`].
-pub trait SpinPolicy: sealed::Policy {}
+pub trait SpinPolicy: Policy {}
 
 pub(crate) mod sealed {
+    use crate::futex::Deadline;
+
     pub trait Policy {
-        type Spin: Spin;
+        /// One spell of spinning.
+        fn spin(lock: &impl Target, deadline: Option<Deadline>) -> Spun;
     }
 
-    /// One spell of spinning.
-    pub trait Spin: Sized {
-        /// `None` to sleep at once.
-        fn start() -> Option<Self>;
-
-        /// Pauses until the next look at the lock. Returns false to give up.
-        fn pause(&mut self) -> bool;
-    }
-}
-
-/// Spins for about as long as a sleep and wake-up take on this machine, and not
-/// at all on one CPU. The default.
-///
-/// ```
-/// use futexkit::{lock_api, raw};
-///
-/// let mutex: futexkit::Mutex<u8> = lock_api::Mutex::<raw::TwoPhase<raw::Adaptive>, _>::new(0);
-/// *mutex.lock() += 1;
-/// ```
-#[derive(Clone, Copy, Debug)]
-pub enum Adaptive {}
-
-impl SpinPolicy for Adaptive {}
-impl sealed::Policy for Adaptive {
-    type Spin = Timed;
-}
-
-#[derive(Debug)]
-pub struct Timed {
-    now: Nanos,
-    end: Nanos,
-    gap: Nanos,
-}
-
-impl sealed::Spin for Timed {
-    fn start() -> Option<Self> {
-        // A clock would make loom's runs unrepeatable; its models spin by rounds.
-        if cfg!(loom) {
-            return None;
-        }
-        let now = machine::now();
-        let budget = machine::wake_up_time();
-        machine::is_parallel(now).then_some(Self {
-            now,
-            end: now + budget,
-            gap: budget / 8,
-        })
+    /// A lock, as one spinning thread sees it.
+    pub trait Target {
+        fn address(&self) -> usize;
+        /// Reads the lock without writing to it.
+        fn look(&self) -> Look;
+        fn try_take(&self) -> bool;
     }
 
-    fn pause(&mut self) -> bool {
-        if self.now >= self.end {
-            return false;
-        }
-        self.now = machine::pause_until(self.now + self.gap);
-        self.gap *= 2;
-        true
+    #[derive(Clone, Copy, Debug)]
+    pub struct Look {
+        pub held: bool,
+        /// A wrapping count of unlocks. It may jump or stand still.
+        pub unlocks: u8,
+    }
+
+    #[derive(Clone, Copy, Debug, PartialEq)]
+    pub enum Spun {
+        Acquired,
+        GaveUp,
+        /// Gave up, and another spell in the same call would fare no better.
+        Futile,
     }
 }
 
-/// Looks at the lock `N` times, one pause instruction apart, whatever the
-/// machine. `Rounds<0>` sleeps at once.
+impl Look {
+    /// How often the lock was taken since `earlier`, not counting the hold that was
+    /// under way then, or the first one after it if it was free.
+    fn retaken_since(self, earlier: Self) -> u32 {
+        let unlocks = self.unlocks.wrapping_sub(earlier.unlocks);
+        (u32::from(unlocks) + u32::from(self.held)).saturating_sub(1)
+    }
+}
+
+/// Looks at the lock `N` times, one pause instruction apart, whatever the machine.
+/// `Rounds<0>` sleeps at once.
 ///
 /// ```
 /// use futexkit::{lock_api, raw};
@@ -83,25 +66,197 @@ impl sealed::Spin for Timed {
 pub enum Rounds<const N: u32> {}
 
 impl<const N: u32> SpinPolicy for Rounds<N> {}
-impl<const N: u32> sealed::Policy for Rounds<N> {
-    type Spin = Counted<N>;
+impl<const N: u32> Policy for Rounds<N> {
+    fn spin(lock: &impl Target, deadline: Option<Deadline>) -> Spun {
+        for _ in (0..N).take_while(|_| !super::expired(deadline)) {
+            spin_loop();
+            if !lock.look().held && lock.try_take() {
+                return Spun::Acquired;
+            }
+        }
+        Spun::GaveUp
+    }
 }
 
-#[derive(Debug)]
-pub struct Counted<const N: u32> {
-    left: u32,
+/// The default policy. It spins for about as long as a sleep and a wake-up take on
+/// this machine, keeps out of the way of an owner that is busy with the lock, and
+/// stops spinning on a lock where that has not been paying. On one CPU it never spins.
+///
+/// ```
+/// use futexkit::{lock_api, raw};
+///
+/// let mutex: futexkit::Mutex<u8> = lock_api::Mutex::<raw::TwoPhase<raw::Adaptive>, _>::new(0);
+/// *mutex.lock() += 1;
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub enum Adaptive {}
+
+/// Looks before the clock is read. Trades the bookkeeping of a timed spin, which is
+/// as long as a short critical section, against looks that nothing limits.
+const FIRST_LOOKS: u32 = 8;
+
+/// An owner that retakes the lock this often between two looks is busy with it. Once
+/// can be chance. Trades false alarms, which idle a CPU, against fighting such an owner.
+const BUSY: u32 = 2;
+
+/// The first gap when standing back, in nanoseconds: about one cache line's move
+/// between CPUs. Trades the owner's speed against noticing late that it has gone.
+const FIRST_GAP: Nanos = 100;
+
+impl SpinPolicy for Adaptive {}
+impl Policy for Adaptive {
+    #[inline]
+    fn spin(lock: &impl Target, deadline: Option<Deadline>) -> Spun {
+        // A clock would make loom's runs unrepeatable; its models spin by rounds.
+        if cfg!(loom) {
+            return Spun::GaveUp;
+        }
+        let mut last = lock.look();
+        let mut busy = false;
+        if machine::was_parallel() {
+            for _ in 0..FIRST_LOOKS {
+                spin_loop();
+                let earlier = std::mem::replace(&mut last, lock.look());
+                busy = last.retaken_since(earlier) >= BUSY;
+                if busy {
+                    break;
+                }
+                if !last.held && lock.try_take() {
+                    return Spun::Acquired;
+                }
+            }
+        }
+        spin_by_clock(lock, last, busy, deadline)
+    }
 }
 
-impl<const N: u32> sealed::Spin for Counted<N> {
-    fn start() -> Option<Self> {
-        (N > 0).then_some(Self { left: N })
+#[inline(never)]
+fn spin_by_clock(lock: &impl Target, last: Look, busy: bool, deadline: Option<Deadline>) -> Spun {
+    let now = clock::now();
+    let site = Site::at(lock.address());
+    if !machine::is_parallel(now) || !(busy || site.brief.allows(now) || site.long.allows(now)) {
+        return Spun::GaveUp;
+    }
+    let budget = machine::budget();
+    let Some(place) = site.admit_spinner(now, budget) else {
+        return Spun::GaveUp;
+    };
+    let spun = Spell {
+        lock,
+        site,
+        deadline,
+        budget,
+        start: now,
+        now,
+        last,
+    }
+    .run(busy);
+    place.end(now);
+    spun
+}
+
+/// One timed spin.
+struct Spell<'a, T> {
+    lock: &'a T,
+    site: &'a Site,
+    deadline: Option<Deadline>,
+    budget: Nanos,
+    start: Nanos,
+    now: Nanos,
+    last: Look,
+}
+
+/// How a stretch of polling ended.
+enum Polled {
+    Acquired,
+    /// The lock was retaken this often between two looks.
+    Overtaken(u32),
+    TimeUp,
+}
+
+impl<T: Target> Spell<'_, T> {
+    fn run(mut self, mut busy: bool) -> Spun {
+        let brief = machine::brief(self.budget);
+        let mut polled = Polled::Overtaken(BUSY);
+        if !busy {
+            polled = self.poll(brief, BUSY);
+        }
+        if let Polled::Overtaken(_) = polled {
+            busy = true;
+            self.stand_back();
+            polled = self.poll(self.now - self.start + brief, u32::MAX);
+        }
+        if let Polled::Acquired = polled {
+            self.site.brief.paid();
+            return Spun::Acquired;
+        }
+        if !self.site.long.allows(self.now) {
+            self.site.brief.failed(self.now, brief);
+            return Spun::GaveUp;
+        }
+
+        let mut polled = self.poll(self.budget, if busy { u32::MAX } else { 1 });
+        if let Polled::Overtaken(BUSY..) = polled {
+            self.stand_back();
+            polled = self.poll(self.budget, u32::MAX);
+        }
+        match polled {
+            Polled::Acquired => {
+                self.site.long.paid();
+                Spun::Acquired
+            }
+            // The owner holds for long and relocks at once: a second CPU adds nothing.
+            Polled::Overtaken(_) => Spun::Futile,
+            Polled::TimeUp => {
+                // One preempted owner fails several spells in a row, so each counts lightly.
+                self.site.long.failed(self.now, (self.now - self.start) / 4);
+                Spun::GaveUp
+            }
+        }
     }
 
-    fn pause(&mut self) -> bool {
-        std::hint::spin_loop();
-        self.left
-            .checked_sub(1)
-            .map(|left| self.left = left)
-            .is_some()
+    /// Looks without a break until the spell is `age` old, or the lock is retaken
+    /// `limit` times between two looks.
+    fn poll(&mut self, age: Nanos, limit: u32) -> Polled {
+        while self.is_younger_than(age) {
+            let retaken = self.look_after(0);
+            if retaken >= limit {
+                return Polled::Overtaken(retaken);
+            }
+            if !self.last.held && self.lock.try_take() {
+                return Polled::Acquired;
+            }
+        }
+        Polled::TimeUp
+    }
+
+    /// Leaves the lock and its cache line to a busy owner, who is fastest alone, until
+    /// it stops or stalls or half of the budget is gone.
+    fn stand_back(&mut self) {
+        let mut gap = FIRST_GAP;
+        while self.is_younger_than(self.budget / 2) {
+            let mut retaken = self.look_after(gap);
+            if !self.last.held {
+                // Free between two holds, or for good? A second look tells.
+                let free = self.last;
+                self.look_after((gap / 8).min(2 * FIRST_GAP));
+                retaken = u32::from(self.last.held || self.last.unlocks != free.unlocks);
+            }
+            if retaken == 0 {
+                return;
+            }
+            gap = (gap * 4).min(self.budget / 8);
+        }
+    }
+
+    /// Pauses, looks, and returns how often the lock was retaken since the last look.
+    fn look_after(&mut self, gap: Nanos) -> u32 {
+        self.now = clock::pause_until(self.now + gap);
+        let earlier = std::mem::replace(&mut self.last, self.lock.look());
+        self.last.retaken_since(earlier)
+    }
+
+    fn is_younger_than(&self, age: Nanos) -> bool {
+        self.now - self.start < age && !super::expired(self.deadline)
     }
 }

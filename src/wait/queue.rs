@@ -23,6 +23,7 @@ use futexkit_sys::os::sync::{AtomicU32, Cell};
 
 use super::guard::{Guard, Summary};
 use super::parker::Parker;
+use super::site::Site;
 use crate::futex::Deadline;
 
 const WAITING: u32 = 0;
@@ -56,6 +57,8 @@ struct Node<T> {
     /// Ring links while queued. Once claimed, `next` is the rest of its batch.
     next: Cell<*const Node<T>>,
     previous: Cell<*const Node<T>>,
+    /// One more than that of the node before it.
+    ticket: Cell<u32>,
     wish: T,
 }
 
@@ -98,7 +101,7 @@ impl<T> Locked<'_, T> {
     /// Joins the queue, drops the guard and parks. Returns whether a waker claimed
     /// this thread before the deadline.
     pub(crate) fn wait(self, wish: T, deadline: Option<Deadline>) -> bool {
-        self.wait_with(wish, |waiter| waiter.park(deadline))
+        self.wait_with(wish, |waiter| waiter.park(deadline, |_| {}))
     }
 
     /// Joins the queue, drops the guard and runs `body`, which parks. Afterwards it
@@ -109,13 +112,15 @@ impl<T> Locked<'_, T> {
             fate: AtomicU32::new(WAITING),
             next: Cell::new(ptr::null()),
             previous: Cell::new(ptr::null()),
+            ticket: Cell::new(0),
             wish,
         };
-        self.push(&node);
+        let ahead = self.push(&node);
         node.parker.announce();
         let mut waiter = Waiter {
             queue: self.queue,
             node: &node,
+            ahead,
             claimed: None,
         };
         drop(self);
@@ -163,20 +168,24 @@ impl<T> Locked<'_, T> {
         }
     }
 
-    fn push(&mut self, node: &Node<T>) {
+    /// Returns how many nodes are ahead, counting any that left from the middle.
+    fn push(&mut self, node: &Node<T>) -> u32 {
         // SAFETY: queued nodes are alive while we hold the guard.
         let Some(head) = (unsafe { self.head.as_ref() }) else {
             node.next.set(node);
             node.previous.set(node);
             self.head = node;
-            return;
+            return 0;
         };
         let tail = head.previous.get();
         node.next.set(head);
         node.previous.set(tail);
         head.previous.set(node);
         // SAFETY: as above.
-        unsafe { (*tail).next.set(node) };
+        let tail = unsafe { &*tail };
+        tail.next.set(node);
+        node.ticket.set(tail.ticket.get().wrapping_add(1));
+        node.ticket.get().wrapping_sub(head.ticket.get())
     }
 
     fn unlink(&mut self, node: &Node<T>) {
@@ -230,18 +239,29 @@ pub(crate) struct Waiter<'a, T> {
     /// Not used once a waker has claimed the node.
     queue: &'a WaitQueue<T>,
     node: &'a Node<T>,
+    /// About how many were in the queue when this thread joined.
+    ahead: u32,
     /// `None` until the wait is over.
     claimed: Option<bool>,
 }
 
 impl<T> Waiter<'_, T> {
-    pub(crate) fn wish(&self) -> &T {
-        &self.node.wish
-    }
-
     /// Returns whether a waker claimed this thread before the deadline. Call it once.
-    pub(crate) fn park(&mut self, deadline: Option<Deadline>) -> bool {
-        let claimed = self.node.parker.wait(deadline) || self.give_up();
+    /// `before_sleep` gets the wish when the thread stops waiting awake.
+    pub(crate) fn park(
+        &mut self,
+        deadline: Option<Deadline>,
+        before_sleep: impl FnOnce(&T),
+    ) -> bool {
+        let Node { parker, wish, .. } = self.node;
+        let claimed = parker.watch(
+            Site::at(ptr::from_ref(self.queue).addr()),
+            self.ahead,
+            deadline,
+        ) || {
+            before_sleep(wish);
+            parker.sleep(deadline) || self.give_up()
+        };
         *self.claimed.insert(claimed)
     }
 
@@ -259,10 +279,10 @@ impl<T> Waiter<'_, T> {
 impl<T> Drop for Waiter<'_, T> {
     fn drop(&mut self) {
         if self.claimed.unwrap_or_else(|| self.give_up()) {
-            Batch {
+            let rest = Batch {
                 first: self.node.next.get(),
-            }
-            .wake_first();
+            };
+            rest.wake_first();
         }
     }
 }

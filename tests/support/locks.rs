@@ -22,6 +22,7 @@ macro_rules! for_locks {
         mod $need {
             use futexkit::raw::*;
             for_locks!(@each $need [$($test)+]
+                asymmetric: Asymmetric, [sleeping];
                 bit31: Bit31, [sleeping freeable];
                 two_phase: TwoPhase, [sleeping freeable fair];
                 two_phase_no_spin: TwoPhase<Rounds<0>>, [sleeping freeable fair];

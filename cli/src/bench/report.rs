@@ -103,7 +103,8 @@ impl CellReport {
 
     pub fn best_peer(&self) -> Option<&LockReport> {
         let peers = self.results.iter().filter(|result| !result.ours);
-        peers.min_by(|a, b| a.headline_ns.median.total_cmp(&b.headline_ns.median))
+        let lead = |peer: &LockReport| peer.advantage_over(&self.results[0]);
+        peers.max_by(|a, b| lead(a).total_cmp(&lead(b)))
     }
 
     /// What the cell is ranked by, unless that is the usual time an operation.
@@ -184,31 +185,47 @@ pub struct LockReport {
     greatest_share: Spread,
     pub wait_ns: Option<Waits>,
     runs: Vec<Run>,
+    /// The headline figure and the CPU time of each round, in order.
+    #[serde(skip)]
+    rounds: Rounds,
+}
+
+#[derive(Debug)]
+struct Rounds {
+    headline: Vec<f64>,
+    cpu: Vec<f64>,
+}
+
+/// The median of each round's own ratio, which cancels drift between rounds.
+fn median_ratio(numerators: &[f64], denominators: &[f64]) -> f64 {
+    Spread::of(numerators.iter().zip(denominators).map(|(n, d)| n / d)).median
 }
 
 impl LockReport {
     /// `waits` may be empty unless the cell is ranked by them; `runs` may not.
     pub fn new(lock: &Contender, cell: &Cell, runs: &[Sample], waits: Vec<Sample>) -> Self {
-        let per_operation = |total: fn(&Sample) -> u64| {
-            Spread::of(
-                runs.iter()
-                    .map(|run| total(run) as f64 / run.operations() as f64),
-            )
+        let each_run = |total: fn(&Sample) -> u64| -> Vec<f64> {
+            runs.iter()
+                .map(|run| total(run) as f64 / run.operations() as f64)
+                .collect()
         };
-        let time_ns = per_operation(|run| run.elapsed.as_nanos() as u64);
-        let cpu_ns = per_operation(|run| run.cpu.as_nanos() as u64);
+        let spread = |values: &[f64]| Spread::of(values.iter().copied());
+        let per_operation = |total| spread(&each_run(total));
+        let time = each_run(|run| run.elapsed.as_nanos() as u64);
+        let cpu = each_run(|run| run.cpu.as_nanos() as u64);
         let waits: Vec<_> = waits.into_iter().filter_map(|run| run.waits).collect();
-        let longest = || Spread::of(waits.iter().map(|run| run.max() as f64));
+        let longest: Vec<f64> = waits.iter().map(|run| run.max() as f64).collect();
+        let headline = match cell.headline {
+            Headline::Time => time.clone(),
+            Headline::Cpu => cpu.clone(),
+            Headline::LongestWait => longest.clone(),
+        };
         Self {
             lock: lock.name,
             ours: lock.role == Role::Ours,
-            headline_ns: match cell.headline {
-                Headline::Time => time_ns,
-                Headline::Cpu => cpu_ns,
-                Headline::LongestWait => longest(),
-            },
-            time_ns,
-            cpu_ns,
+            headline_ns: spread(&headline),
+            time_ns: spread(&time),
+            cpu_ns: spread(&cpu),
             context_switches: per_operation(|run| {
                 run.voluntary_switches + run.involuntary_switches
             }),
@@ -221,10 +238,11 @@ impl LockReport {
                     p50: at(0.5),
                     p99: at(0.99),
                     p999: at(0.999),
-                    longest: longest().median,
+                    longest: spread(&longest).median,
                 }
             }),
             runs: runs.iter().map(Run::from).collect(),
+            rounds: Rounds { headline, cpu },
         }
     }
 
@@ -235,7 +253,11 @@ impl LockReport {
 
     /// How many times better than `other` this lock is by the cell's headline.
     pub fn advantage_over(&self, other: &Self) -> f64 {
-        other.headline_ns.median / self.headline_ns.median
+        median_ratio(&other.rounds.headline, &self.rounds.headline)
+    }
+
+    pub fn cpu_relative_to(&self, other: &Self) -> f64 {
+        median_ratio(&self.rounds.cpu, &other.rounds.cpu)
     }
 }
 

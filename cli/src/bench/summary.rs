@@ -20,9 +20,7 @@ impl Ratios {
         Self {
             vs_best_peer: cell.best_peer().map(|peer| ours.advantage_over(peer)),
             vs_pthread: cell.baseline().map(|peer| ours.advantage_over(peer)),
-            cpu_vs_pthread: cell
-                .baseline()
-                .map(|peer| ours.cpu_ns.median / peer.cpu_ns.median),
+            cpu_vs_pthread: cell.baseline().map(|peer| ours.cpu_relative_to(peer)),
         }
     }
 }

@@ -2,15 +2,14 @@
 //!
 //! | Bits | Name | Meaning | Set by | Cleared by |
 //! |---|---|---|---|---|
-//! | 31 | `HELD` | Owned, or being handed over | a locker | the owner |
-//! | 23-30 | `TICKS` | Counts unlocks. All ones: the next unlock is slow | each unlock adds one; a waiter fills it | overflow |
-//! | 22 | `WAKE` | The next unlock must wake a waiter | a waiter that sleeps, or leaves others behind | that unlock; the last waiter to leave |
-//! | 21 | `HEIR` | A starving waiter is served next | that waiter | that waiter |
-//! | 20 | `GRANTED` | The lock belongs to the heir, or else to any waiter | the owner, in place of clearing `HELD` | the waiter that accepts |
-//! | 19 | `LATE` | Threads sleep uncounted until the grant is accepted | such a thread | the waiter that accepts |
-//! | 15-18 | `GENERATION` | Which process the fields around it describe | every slow path | |
-//! | 13-14 | `SPINNERS` | How many threads spin. Only limits spinning | each adds one | each subtracts one |
-//! | 0-12 | `WAITERS` | How many threads are past spinning | each adds one | each subtracts one |
+//! | 0-7 | `TICKS` | Counts unlocks. All ones: the next unlock is slow | each unlock adds one; a waiter fills it | overflow |
+//! | 8 | `HELD` | Owned, or being handed over | a locker | the owner |
+//! | 9 | `WAKE` | The next unlock must wake a waiter | a waiter that sleeps, or leaves others behind | that unlock; the last waiter to leave |
+//! | 10 | `HEIR` | A starving waiter is served next | that waiter | that waiter |
+//! | 11 | `GRANTED` | The lock belongs to the heir, or else to any waiter | the owner, in place of clearing `HELD` | the waiter that accepts |
+//! | 12 | `LATE` | Threads sleep uncounted until the grant is accepted | such a thread | the waiter that accepts |
+//! | 13-18 | `GENERATION` | Which process the fields around it describe | every slow path | |
+//! | 19-31 | `WAITERS` | How many threads are past spinning | each adds one | each subtracts one |
 //!
 //! `WAKE` and `HEIR` are set only with `HELD` and, unless the owner is already in
 //! the slow unlock, with `TICKS` full. `WAITERS` sticks at its maximum and then means
@@ -19,17 +18,17 @@
 
 use futexkit_sys::os;
 
-pub(super) const HELD: u32 = 1 << 31;
-pub(super) const TICK: u32 = 1 << 23;
+pub(super) const TICK: u32 = 1;
 pub(super) const TICKS: u32 = HELD - TICK;
-const WAKE: u32 = 1 << 22;
-const HEIR: u32 = 1 << 21;
-const GRANTED: u32 = 1 << 20;
-const LATE: u32 = 1 << 19;
-const GENERATION: u32 = 0b1111 << 15;
-const SPINNER: u32 = 1 << 13;
-const SPINNERS: u32 = 0b11 * SPINNER;
-const WAITERS: u32 = SPINNER - 1;
+/// Not bit 31: LLVM makes a test-and-set of the sign bit a compare-and-swap loop.
+pub(super) const HELD: u32 = 1 << 8;
+const WAKE: u32 = 1 << 9;
+const HEIR: u32 = 1 << 10;
+const GRANTED: u32 = 1 << 11;
+const LATE: u32 = 1 << 12;
+const GENERATION: u32 = WAITER - (1 << 13);
+const WAITER: u32 = 1 << 19;
+const WAITERS: u32 = !(WAITER - 1);
 
 /// A value of the word.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -81,8 +80,8 @@ impl State {
         !matches!(self.0 & WAITERS, 0 | WAITERS)
     }
 
-    pub(super) fn has_room_to_spin(self) -> bool {
-        self.0 & SPINNERS != SPINNERS
+    pub(super) fn ticks(self) -> u8 {
+        (self.0 & TICKS) as u8
     }
 
     pub(super) fn held(self) -> Self {
@@ -117,25 +116,17 @@ impl State {
         Self(self.0 | LATE)
     }
 
-    pub(super) fn plus_spinner(self) -> Self {
-        Self(self.0 + SPINNER)
-    }
-
-    pub(super) fn minus_spinner(self) -> Self {
-        Self(self.0 - SPINNER)
-    }
-
     pub(super) fn plus_waiter(self) -> Self {
-        Self(self.0 + u32::from(self.0 & WAITERS != WAITERS))
+        Self(self.0.checked_add(WAITER).unwrap_or(self.0))
     }
 
     /// Counts a waiter out of a held lock. It may have used up a wake, so it asks
     /// for one on behalf of any that remain.
     pub(super) fn minus_waiter(self) -> Self {
         match self.0 & WAITERS {
-            1 => Self((self.0 - 1) & !WAKE),
+            WAITER => Self((self.0 - WAITER) & !WAKE),
             WAITERS => self.with_wake(),
-            _ => Self(self.0 - 1).with_wake(),
+            _ => Self(self.0 - WAITER).with_wake(),
         }
     }
 }

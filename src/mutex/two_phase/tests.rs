@@ -48,15 +48,6 @@ fn tick_counter_wraps_without_keeping_the_lock() {
 #[test]
 fn full_waiter_count_loses_no_wake_up_and_grants_to_nobody() {
     let full = (0..1 << 16).fold(State::current(0), |state, _| state.plus_waiter());
-    assert!(full.has_room_to_spin(), "the count overflowed");
-    assert_eq!(count_to(2000, full.0), 2000);
-}
-
-#[test]
-fn full_spinner_count_sends_threads_to_sleep() {
-    let mut full = State::current(0);
-    while full.has_room_to_spin() {
-        full = full.plus_spinner();
-    }
+    assert_eq!(State::current(full.0), full, "the count overflowed");
     assert_eq!(count_to(2000, full.0), 2000);
 }

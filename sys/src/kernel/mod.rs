@@ -2,6 +2,7 @@
 
 pub(crate) mod call;
 mod fork;
+mod membarrier;
 mod per_thread;
 pub mod sync;
 
@@ -12,6 +13,7 @@ use rustix::thread::{CpuSet, sched_getaffinity};
 use rustix::time::{ClockId, clock_gettime};
 
 pub use fork::generation;
+pub use membarrier::{heavy_fence, light_fence};
 pub use per_thread::ExitHook;
 
 use crate::futex::Clock;

@@ -48,6 +48,17 @@ pub fn is_real_time() -> bool {
     false
 }
 
+/// With [`heavy_fence`], the ordering that membarrier(2) promises.
+pub fn light_fence() {
+    sync::fence(std::sync::atomic::Ordering::SeqCst);
+}
+
+/// See [`light_fence`].
+pub fn heavy_fence() -> bool {
+    light_fence();
+    true
+}
+
 /// The model has no `errno`.
 pub fn keeping_errno<T>(f: impl FnOnce() -> T) -> T {
     f()

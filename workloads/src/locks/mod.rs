@@ -101,6 +101,7 @@ macro_rules! rust_lock {
 }
 
 rust_lock!(TwoPhase, futexkit, Mutex, MutexGuard);
+rust_lock!(Asymmetric, futexkit, AsymmetricMutex, AsymmetricMutexGuard);
 rust_lock!(Bit31, futexkit, Bit31Mutex, Bit31MutexGuard);
 rust_lock!(Queue, futexkit, QueueMutex, QueueMutexGuard);
 rust_lock!(
@@ -136,6 +137,7 @@ pub fn contenders() -> Vec<Contender> {
         Contender::with_condvar::<TwoPhase>("Mutex", Ours),
         Contender::with_condvar::<Bit31>("Bit31Mutex", Ours),
         Contender::with_condvar::<Queue>("QueueMutex", Ours),
+        Contender::with_condvar::<Asymmetric>("AsymmetricMutex", Ours),
         Contender::with_condvar::<pthread::Normal>(BASELINE, Peer),
         #[cfg(target_env = "gnu")]
         Contender::with_condvar::<pthread::Adaptive>("pthread-adaptive", Peer),
