@@ -51,7 +51,7 @@ pub(crate) fn watch(
             return true;
         }
         if !site.long.allows(now) {
-            site.brief.failed(now, brief);
+            site.brief.failed_badly(now, brief);
         }
     }
 
@@ -75,7 +75,7 @@ pub(crate) fn watch(
             took => took.min(budget / MIN_YIELDS),
         };
     }
-    site.long.failed(now, budget);
+    site.long.failed_badly(now, budget);
     false
 }
 

@@ -37,12 +37,21 @@ impl Backoff {
     }
 
     pub(super) fn failed(&self, now: Nanos, wasted: Nanos) {
+        self.suspend(now, wasted, 1);
+    }
+
+    /// `failed`, for a method whose failures are rarely chance. It counts twice.
+    pub(super) fn failed_badly(&self, now: Nanos, wasted: Nanos) {
+        self.suspend(now, wasted, 2);
+    }
+
+    fn suspend(&self, now: Nanos, wasted: Nanos, levels: u32) {
         // Threads that tried side by side failed for one reason, which counts once.
         if self.allows(now) {
             let level = self.level.load(Relaxed);
             self.suspended
                 .start(now, wasted.saturating_mul((1 << level) - 1));
-            self.level.store(MAX_LEVEL.min(level + 1), Relaxed);
+            self.level.store(MAX_LEVEL.min(level + levels), Relaxed);
         }
     }
 }
