@@ -46,8 +46,8 @@ const FENCED: u32 = 1 << 1;
 const WAKE: u32 = 1 << 2;
 const WAITER: u32 = 1 << 3;
 const WAITERS: u32 = QUIET_UNLOCK - WAITER;
-/// Unlocks go back to plain when `QUIET` is full, so a lock calls `membarrier` once in
-/// 65,535 unlocks at most. Trades those calls against the cost of fenced unlocks.
+/// Unlocks go back to plain when `QUIET` is full, so 65,535 unlocks at least lie between
+/// a lock's rounds of `membarrier`. Trades those calls against the cost of fenced unlocks.
 const QUIET_UNLOCK: u32 = 1 << 16;
 const QUIET: u32 = !(QUIET_UNLOCK - 1);
 
@@ -139,6 +139,9 @@ impl Asymmetric {
         }
         if Adaptive::spin(&Spinning(self), deadline) == Spun::Acquired {
             return true;
+        }
+        if wait::expired(deadline) {
+            return false;
         }
         let mut state = self.update(|state| plus_waiter(state) | ASKED | WAKE);
         if state & FENCED == 0 && os::heavy_fence() {

@@ -95,7 +95,7 @@ fn step_aside(before: Nanos) -> Nanos {
         return clock::pause_until(before);
     }
     os::yield_now();
-    let now = clock::now();
+    let now = clock::now().max(before);
     if now - before >= LOST_SLICE {
         YIELDING.failed(now, now - before);
     } else if (now / 16).is_multiple_of(256) {

@@ -15,6 +15,13 @@ pub(crate) fn now() -> Nanos {
     Clock::Monotonic.now().as_nanos() as Nanos
 }
 
+/// Whether the clock can time a spin. One that moves only with the timer tick would
+/// stretch microseconds to milliseconds.
+pub(super) fn is_fine() -> bool {
+    let first = now();
+    (0..256).any(|_| now() != first)
+}
+
 /// Spins, touching no shared memory, until the clock reads `time`. Returns the
 /// reading.
 pub(super) fn pause_until(time: Nanos) -> Nanos {

@@ -40,7 +40,7 @@ thread_local! {
 fn scheduling(now: Nanos) -> Scheduling {
     if now >= KNOWN.get().valid_until {
         KNOWN.set(Scheduling {
-            parallel: os::has_several_cpus(),
+            parallel: os::has_several_cpus() && clock::is_fine(),
             real_time: os::is_real_time(),
             valid_until: now + SCHEDULING_LIFETIME,
         });
@@ -48,7 +48,7 @@ fn scheduling(now: Nanos) -> Scheduling {
     KNOWN.get()
 }
 
-/// Whether the thread that we wait for could be running beside us.
+/// Whether the thread that we wait for could be running beside us, and a spin can be timed.
 pub(super) fn is_parallel(now: Nanos) -> bool {
     scheduling(now).parallel
 }

@@ -56,7 +56,7 @@ impl Site {
         let now = clock::now();
         let took = self.woken.age(now);
         // A wake sent before this sleep began is not what ended it.
-        if took <= now - since {
+        if took <= now.saturating_sub(since) {
             machine::observe_wake_up(took);
         }
     }
@@ -69,7 +69,8 @@ impl Site {
     /// Whether the owner was asked for a wake at least `patience` ago.
     pub(crate) fn is_overdue(&self, patience: Nanos) -> bool {
         // loom cannot replay what earlier runs have left in the table.
-        !cfg!(loom) && self.asked.age(clock::now()) >= patience
+        // Looking from the future keeps a stamp that is set meanwhile from seeming ancient.
+        !cfg!(loom) && self.asked.age(clock::now() + patience) >= 2 * patience
     }
 
     /// A place among the lock's spinners for at most `length`, if one is free.

@@ -138,6 +138,13 @@ impl<S: SpinPolicy> TwoPhase<S> {
                     return true;
                 }
             }
+            // No clock is read between a load and its exchange, or a quick owner would win
+            // every race for the word.
+            let starving =
+                first_sleep.is_some_and(|since| clock::now().saturating_sub(since) >= PATIENCE);
+            if !State(self.word.load(Relaxed)).wants_wake() {
+                self.site().note_asked();
+            }
             // Makes one change to the word: acquire, leave, move up or prepare to sleep.
             loop {
                 let (word, state) = self.load();
@@ -149,9 +156,7 @@ impl<S: SpinPolicy> TwoPhase<S> {
                     if self.replace(word, role.leave(state), Relaxed) {
                         return false;
                     }
-                } else if let Some((claim, next_role)) =
-                    role.promote(state).filter(|_| is_starving(first_sleep))
-                {
+                } else if let Some((claim, next_role)) = role.promote(state).filter(|_| starving) {
                     if self.replace(word, claim, Relaxed) {
                         role = next_role;
                         break;
@@ -165,6 +170,7 @@ impl<S: SpinPolicy> TwoPhase<S> {
                         break;
                     }
                 }
+                in_time &= !wait::expired(deadline);
             }
         }
     }
@@ -173,6 +179,7 @@ impl<S: SpinPolicy> TwoPhase<S> {
     #[cold]
     fn unlock_slow(&self, fair: bool) {
         let (address, site) = (self.word.address(), self.site());
+        let fair = fair || State(self.word.load(Relaxed)).wants_wake() && site.is_overdue(PATIENCE);
         loop {
             let word = self.word.load(Relaxed);
             let state = if State(word).names_nobody() {
@@ -180,7 +187,6 @@ impl<S: SpinPolicy> TwoPhase<S> {
             } else {
                 State::current(word)
             };
-            let fair = fair || state.wants_wake() && site.is_overdue(PATIENCE);
             let (next, sleeper) = if state.has_heir() {
                 (state.granted(), state.wants_wake().then_some(HEIR))
             } else if fair && state.surely_has_waiters() {
@@ -203,6 +209,9 @@ impl<S: SpinPolicy> TwoPhase<S> {
     fn take(&self, word: u32, acquired: State) -> bool {
         // Acquire: pairs with `unlock` and `unlock_slow`.
         let taken = self.replace(word, acquired, Acquire);
+        if taken && acquired.wants_wake() {
+            self.site().note_asked();
+        }
         if taken && State(word).has_latecomers() {
             self.word.wake_bitset(u32::MAX, LATECOMER);
         }
@@ -219,9 +228,6 @@ impl<S: SpinPolicy> TwoPhase<S> {
     }
 
     fn replace(&self, word: u32, new: State, order: Ordering) -> bool {
-        if new.wants_wake() && !State(word).wants_wake() {
-            self.site().note_asked();
-        }
         self.word
             .compare_exchange(word, new.0, order, Relaxed)
             .is_ok()
@@ -254,10 +260,6 @@ impl<S: SpinPolicy> Target for Contender<'_, S> {
         let (word, state) = self.lock.load();
         (self.role.acquire(state)).is_some_and(|acquired| self.lock.take(word, acquired))
     }
-}
-
-fn is_starving(first_sleep: Option<Nanos>) -> bool {
-    first_sleep.is_some_and(|since| clock::now() - since >= PATIENCE)
 }
 
 super::timed_forms!(TwoPhase<S>, S: SpinPolicy);
