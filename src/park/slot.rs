@@ -47,6 +47,8 @@ pub(super) fn current() -> Slot {
 
 #[cold]
 fn create() -> NonNull<Block> {
+    // The first reading in a process makes system calls. Taking it here spares `setpark`.
+    os::generation();
     // SAFETY: a block is not zero-sized.
     let memory = os::keeping_errno(|| unsafe { System.alloc(Layout::new::<Block>()) });
     let Some(block) = NonNull::new(memory.cast::<Block>()) else {
