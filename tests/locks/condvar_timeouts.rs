@@ -2,7 +2,7 @@
 #![cfg(not(loom))]
 
 use crate::locks::{FairLock, Lock, Pair, TimedLock, queue_up};
-use crate::support::signals::{storm, while_frozen};
+use crate::support::signals::{storm, while_frozen, while_frozen_up_to};
 use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper};
 use crate::support::{NEVER, SHORT, eventually, lasts_at_least, past, spin_until};
 use std::thread::sleep;
@@ -17,6 +17,7 @@ for_locks!(any:
     notification_after_the_deadline_is_reported_or_passed_on,
     notification_racing_a_timeout_is_reported_or_passed_on,
     counts_add_up_under_tiny_timeouts,
+    timed_waiter_is_not_held_up_by_a_stuck_peer_of_a_broadcast,
 );
 for_locks!(sleeping:
     expired_wait_still_lets_the_mutex_go,
@@ -190,4 +191,16 @@ fn predicate_met_at_the_deadline_is_no_timeout<R: TimedLock>() {
     });
     *mutex.lock() = 1;
     waiter.join();
+}
+
+fn timed_waiter_is_not_held_up_by_a_stuck_peer_of_a_broadcast<R: Lock>() {
+    let pair = Pair::<R>::fresh();
+    let peer = pair.waiter();
+    let timed = sleeper(|| pair.wait_until(Instant::now() + NEVER));
+    while_frozen_up_to(10, &peer, || {
+        assert_eq!(pair.condvar.notify_all(), 2);
+        assert!(timed.join());
+        assert_eq!(*pair.mutex.lock(), 0, "returned only after its peer");
+    });
+    peer.join();
 }

@@ -2,8 +2,9 @@
 #![cfg(not(loom))]
 
 use crate::locks::{FairLock, counter, queue_up, take_number};
-use crate::support::signals::while_frozen;
-use crate::support::threads::{Watched, join_all, spawn, timed_sleeper};
+use crate::support::process::isolated;
+use crate::support::signals::{interrupt, while_frozen};
+use crate::support::threads::{Watched, join_all, spawn, timed_sleeper, woken_by};
 use crate::support::{SHORT, spin_until};
 use futexkit::lock_api::MutexGuard;
 use std::time::{Duration, Instant};
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 for_locks!(fair:
     relocking_hog_cannot_starve_sleepers,
     sleeper_that_loses_every_race_is_handed_the_lock,
+    sleeper_is_served_next_after_one_long_hold,
     fair_unlock_hands_over_to_a_sleeper,
     bump_lets_a_sleeper_in,
     fair_unlock_and_bump_work_with_nobody_waiting,
@@ -18,6 +20,7 @@ for_locks!(fair:
     fair_and_plain_unlocks_and_timeouts_mix,
 );
 for_locks!(fifo: waiters_are_served_in_order, order_survives_timeouts);
+watched!(starving_waiter_that_wakes_becomes_the_heir);
 
 fn relocking_hog_cannot_starve_sleepers<R: FairLock>() {
     const HOLD: Duration = Duration::from_micros(100);
@@ -61,6 +64,27 @@ fn sleeper_that_loses_every_race_is_handed_the_lock<R: FairLock>() {
         });
     }
     waiter.join();
+}
+
+fn sleeper_is_served_next_after_one_long_hold<R: FairLock>() {
+    // Alone, because locks can share the record of how long a sleeper has waited.
+    isolated(|| {
+        sleeper_gets_in_during::<R>(|guard| {
+            std::thread::sleep(Duration::from_millis(2));
+            MutexGuard::unlocked(guard, || ());
+        });
+    });
+}
+
+/// Any other wake would go to the first sleeper.
+fn starving_waiter_that_wakes_becomes_the_heir() {
+    let mutex = counter::<futexkit::raw::TwoPhase>();
+    let guard = mutex.lock();
+    let waiters = queue_up(mutex, 2);
+    std::thread::sleep(Duration::from_millis(2));
+    assert_eq!(woken_by(&waiters, || interrupt(&waiters[1])), 1);
+    drop(guard);
+    assert_eq!(join_all(waiters), [1, 0]);
 }
 
 fn sleeper_gets_in_during<R: FairLock>(give_way: fn(&mut MutexGuard<'_, R, usize>)) {

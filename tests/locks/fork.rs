@@ -8,6 +8,7 @@ use crate::support::signals::interrupt;
 use crate::support::threads::{Watched, join_all, sleeper};
 use futexkit::lock_api::MutexGuard;
 use futexkit::park;
+use std::sync::OnceLock;
 use std::thread::sleep;
 
 for_locks!(sleeping:
@@ -17,7 +18,10 @@ for_locks!(sleeping:
     child_notifies_its_own_waiter,
 );
 for_locks!(fair: fair_unlock_in_the_child_hands_over_to_nobody);
-watched!(child_keeps_a_delivered_unpark);
+watched!(
+    child_keeps_a_delivered_unpark,
+    child_cannot_unpark_a_thread_of_the_parent
+);
 
 type Guard<R> = MutexGuard<'static, R, usize>;
 
@@ -106,5 +110,21 @@ fn child_keeps_a_delivered_unpark() {
         // SAFETY: the process is isolated, and the child needs no lock.
         unsafe { forked(park::park) };
         park::park();
+    });
+}
+
+fn child_cannot_unpark_a_thread_of_the_parent() {
+    static HANDLE: OnceLock<park::Handle> = OnceLock::new();
+    isolated(|| {
+        let thread = sleeper(|| {
+            HANDLE.get_or_init(park::current);
+            park::park();
+        });
+        let handle = HANDLE.wait();
+        thread.assert_sleeps();
+        // SAFETY: the process is isolated and its other threads sleep.
+        unsafe { forked(|| assert!(!handle.unpark())) };
+        assert!(handle.unpark());
+        thread.join();
     });
 }

@@ -7,6 +7,7 @@ mod locks;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod asymmetric;
 mod condvar;
 mod condvar_timeouts;
 mod fairness;
@@ -18,6 +19,7 @@ mod harness;
 mod mutex;
 mod mutex_timeouts;
 mod no_syscall;
+mod one_cpu;
 mod panics;
 mod park;
 mod priority;

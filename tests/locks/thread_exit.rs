@@ -1,7 +1,8 @@
-//! Blocking inside a thread-local destructor.
+//! Blocking inside a thread-local or pthread-key destructor.
 #![cfg(not(loom))]
 
 use crate::locks::{Pair, TimedLock};
+use crate::support::process::isolated;
 use crate::support::{SHORT, eventually};
 use futexkit::park;
 use std::cell::Cell;
@@ -10,7 +11,10 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 for_locks!(sleeping: contended_lock_and_wait_work_in_a_destructor);
-watched!(park_works_in_a_destructor);
+watched!(
+    park_works_in_a_destructor,
+    older_handle_unparks_a_key_destructor
+);
 
 struct OnDrop(Option<Box<dyn FnOnce()>>);
 
@@ -83,4 +87,30 @@ fn park_works_in_a_destructor() {
         thread.join().unwrap();
         assert!(!handle.unpark());
     }
+}
+
+fn older_handle_unparks_a_key_destructor() {
+    extern "C" fn destructor(_: *mut libc::c_void) {
+        park::park();
+    }
+    // Destructors run in the order of their keys. In a fresh process the first key here comes
+    // before the library's, and the second after it.
+    isolated(|| {
+        for _ in 0..2 {
+            let (report, reports) = mpsc::channel();
+            let thread = thread::spawn(move || {
+                let mut key = 0;
+                // SAFETY: `key` is writable, and the destructor ignores its value.
+                unsafe {
+                    assert_eq!(libc::pthread_key_create(&mut key, Some(destructor)), 0);
+                    assert_eq!(libc::pthread_setspecific(key, std::ptr::dangling()), 0);
+                }
+                report.send(park::current()).unwrap();
+            });
+            let handle = reports.recv().unwrap();
+            eventually("the destructor is unparked", || handle.unpark());
+            thread.join().unwrap();
+            assert!(!handle.unpark());
+        }
+    });
 }

@@ -3,10 +3,11 @@
 
 use crate::support::skip;
 use futexkit::lock_api::{self, MappedMutexGuard, MutexGuard, RawMutexFair};
-use futexkit::{Bit31Mutex, Condvar, Mutex, QueueMutex, park, raw};
+use futexkit::{AsymmetricMutex, Bit31Mutex, Condvar, Mutex, QueueMutex, park, raw};
 use static_assertions::{assert_eq_size, assert_impl_all, assert_not_impl_any, assert_type_eq_all};
 use std::cell::Cell;
 use std::fmt::Debug;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::process::Command;
 use std::rc::Rc;
 
@@ -25,6 +26,7 @@ macro_rules! assert_mutex_traits {
 }
 
 assert_mutex_traits! {
+    AsymmetricMutex = raw::Asymmetric;
     Bit31Mutex = raw::Bit31;
     Mutex = raw::TwoPhase<raw::Adaptive>;
     QueueMutex = raw::Queue;
@@ -36,8 +38,10 @@ assert_eq_size!(
     Bit31Mutex<()>,
     raw::TwoPhase<raw::Rounds<0>>
 );
+assert_eq_size!(u64, AsymmetricMutex<()>);
+assert_not_impl_any!(raw::Asymmetric: RawMutexFair);
 assert_not_impl_any!(raw::Bit31: RawMutexFair);
-assert_impl_all!(Condvar: Send, Sync, Default, Debug);
+assert_impl_all!(Condvar: Send, Sync, Default, Debug, UnwindSafe, RefUnwindSafe);
 assert_impl_all!(park::Handle: Send, Sync, Clone, Debug);
 const _: fn() -> Condvar = || const { Condvar::new() };
 

@@ -20,6 +20,15 @@ pub fn forbid_syscalls() {
     );
 }
 
+/// From here on each of `calls` kills the process with SIGSYS.
+pub fn forbid(calls: &[c_long]) {
+    install(
+        calls,
+        libc::SECCOMP_RET_KILL_PROCESS,
+        libc::SECCOMP_RET_ALLOW,
+    );
+}
+
 /// From here on each of `calls` fails with `errno`.
 pub fn refuse(calls: &[c_long], errno: i32) {
     install(

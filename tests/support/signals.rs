@@ -5,7 +5,7 @@ use super::threads::{Watched, spawn};
 use super::{eventually, lasts_at_least};
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -75,6 +75,16 @@ pub fn storm<T: Send + 'static>(wait: impl FnOnce(Duration) -> T + Send + 'stati
 ///
 /// The thread goes on by itself after a second, as it may be caught holding what `action` needs.
 pub fn while_frozen<T, U>(thread: &Watched<T>, action: impl FnOnce() -> U) -> U {
+    while_frozen_up_to(1, thread, action)
+}
+
+/// [`while_frozen`] with a limit of the caller's choice.
+pub fn while_frozen_up_to<T, U>(
+    seconds: u32,
+    thread: &Watched<T>,
+    action: impl FnOnce() -> U,
+) -> U {
+    static SECONDS: AtomicU32 = AtomicU32::new(0);
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     static HOLD: AtomicBool = AtomicBool::new(false);
     static ENTERED: AtomicBool = AtomicBool::new(false);
@@ -82,7 +92,7 @@ pub fn while_frozen<T, U>(thread: &Watched<T>, action: impl FnOnce() -> U) -> U 
     extern "C" fn freeze(_: i32) {
         let (errno, start) = (Errno::last_raw(), Instant::now());
         ENTERED.store(true, Relaxed);
-        while HOLD.load(Relaxed) && start.elapsed() < 1000 * TICK {
+        while HOLD.load(Relaxed) && start.elapsed().as_secs() < SECONDS.load(Relaxed).into() {
             sleep(TICK);
         }
         LEFT.store(true, Relaxed);
@@ -90,6 +100,7 @@ pub fn while_frozen<T, U>(thread: &Watched<T>, action: impl FnOnce() -> U) -> U 
     }
 
     let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
+    SECONDS.store(seconds, Relaxed);
     HOLD.store(true, Relaxed);
     ENTERED.store(false, Relaxed);
     LEFT.store(false, Relaxed);

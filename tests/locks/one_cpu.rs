@@ -1,0 +1,42 @@
+//! With one CPU a waiter goes to sleep without yielding first.
+#![cfg(not(loom))]
+
+use crate::locks::{Pair, TimedLock, contend};
+use crate::support::process::{forked, isolated, isolated_status};
+use crate::support::sched::pin_to_one_cpu;
+use crate::support::seccomp::forbid;
+use crate::support::{SHORT, skip};
+use futexkit::{park, raw};
+use std::os::unix::process::ExitStatusExt;
+use std::time::Instant;
+
+for_locks!(sleeping: waiters_never_yield);
+watched!(control_yield_with_several_cpus_is_caught);
+
+fn wait_with_yields_forbidden<R: TimedLock>() {
+    forbid(&[libc::SYS_sched_yield]);
+    let pair = Pair::<R>::fresh();
+    // Outlasts any suspension of yields.
+    for _ in 0..12 {
+        assert!(!pair.wait_until(Instant::now() + SHORT));
+    }
+    contend(&pair.mutex, 1000);
+    assert!(!park::park_for(SHORT));
+}
+
+fn waiters_never_yield<R: TimedLock>() {
+    isolated(|| {
+        pin_to_one_cpu();
+        // The main thread's CPUs count too, and a fork makes this thread the main one.
+        // SAFETY: the process is isolated and its other threads only wait for this one.
+        unsafe { forked(wait_with_yields_forbidden::<R>) };
+    });
+}
+
+fn control_yield_with_several_cpus_is_caught() {
+    if std::thread::available_parallelism().unwrap().get() == 1 {
+        return skip("needs two CPUs");
+    }
+    let status = isolated_status(wait_with_yields_forbidden::<raw::Queue>);
+    assert_eq!(status.signal(), Some(libc::SIGSYS));
+}
