@@ -147,7 +147,7 @@ fn bit31_makes_the_calls_that_it_predicts() {
 #[test]
 #[ignore = "needs strace"]
 fn two_phase_makes_the_calls_that_it_predicts() {
-    assert_trace_agrees("two-phase", 6);
+    assert_trace_agrees("two-phase", 4);
 }
 
 #[test]

@@ -4,7 +4,6 @@
 use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
-use futexkit::futex::Futex;
 use futexkit::lock_api::{self, RawMutex};
 use futexkit::{Bit31Mutex, Condvar, Mutex, QueueMutex, park};
 
@@ -62,45 +61,41 @@ pub fn bit31(tell: &mut Narrator) -> Result<()> {
 
 pub fn two_phase(tell: &mut Narrator) -> Result<()> {
     /// Held, the next unlock is slow and must wake, first fork generation.
-    const CONTENDED: u32 = 0xffc0_8000;
-    const HEIR: u32 = 1 << 21;
+    const CONTENDED: u32 = 0x23ff;
+    const WAITER: u32 = 1 << 19;
     const WAITER_MASK: u32 = 1;
-    const HEIR_MASK: u32 = 2;
     static LOCK: Mutex<()> = Mutex::new(());
     let a = tell.actor("A", |cues| hold(&LOCK, cues))?;
     let b = tell.actor("B", |cues| hold(&LOCK, cues))?;
     let word = tell.word("lock", &LOCK)?;
 
-    tell.step("main locks by setting bit 31.", &[])?;
+    tell.step("main locks by setting bit 8.", &[])?;
     let held = LOCK.lock();
 
-    let story = "A spins, if that can pay, and gives up. It sleeps on 0xffc08001:\n\
+    let story = "A spins, if that can pay, and gives up. It sleeps on 0x823ff:\n\
                  held, the next unlock must wake, one waiter.";
-    tell.step(story, &[word.wait_bitset("A", CONTENDED + 1, WAITER_MASK)])?;
+    tell.step(
+        story,
+        &[word.wait_bitset("A", CONTENDED + WAITER, WAITER_MASK)],
+    )?;
     a.cue().until_asleep()?;
 
-    let story = "B does the same, on 0xffc08002: two waiters.";
-    tell.step(story, &[word.wait_bitset("B", CONTENDED + 2, WAITER_MASK)])?;
+    let story = "B does the same, on 0x1023ff: two waiters.";
+    tell.step(
+        story,
+        &[word.wait_bitset("B", CONTENDED + 2 * WAITER, WAITER_MASK)],
+    )?;
     b.cue().until_asleep()?;
 
-    let story = "main stages an overtaking: it wakes A by hand and keeps the lock.\n\
-                 A has waited over 1 ms, so it becomes the heir (0xffe08002) and sleeps with mask 2.";
-    let as_heir = word.wait_bitset("A", CONTENDED + HEIR + 2, HEIR_MASK);
-    tell.step(story, &[word.wake("main"), as_heir])?;
+    let story = "main unlocks, having kept A waiting over 1 ms. So the lock stays held and\n\
+                 is granted to the woken thread: main's try_lock straight after fails.";
+    tell.step(story, &[word.wake_bitset("main", WAITER_MASK)])?;
     std::thread::sleep(std::time::Duration::from_millis(2));
-    const { assert!(size_of::<Mutex<()>>() == size_of::<Futex>()) };
-    // SAFETY: the mutex is nothing but its futex word, which a wake does not touch.
-    unsafe { &*(&raw const LOCK).cast::<Futex>() }.wake(1);
-    a.until_asleep()?;
-
-    let story = "main unlocks. The lock stays held and is granted to the heir;\n\
-                 mask 2 passes over B, who is now first in the kernel's queue.";
-    tell.step(story, &[word.wake_bitset("main", HEIR_MASK)])?;
     drop(held);
-    ensure!(LOCK.try_lock().is_none(), "main overtook the heir");
+    ensure!(LOCK.try_lock().is_none(), "main overtook a starving thread");
     a.until_idle()?;
 
-    let story = "A unlocks. With no heir, it frees the lock and wakes a waiter. B takes it.";
+    let story = "A unlocks and wakes B, who takes the lock.";
     tell.step(story, &[word.wake_bitset("A", WAITER_MASK)])?;
     pass_on(&a, &b)?;
 
@@ -199,7 +194,7 @@ pub fn uncontended(tell: &mut Narrator) -> Result<()> {
     const TIMES: u32 = 1_000_000;
     fn pairs<R: RawMutex>(tell: &mut Narrator, name: &str) -> Result<()> {
         let mutex = lock_api::Mutex::<R, ()>::new(());
-        tell.step(&format!("{TIMES} lock/unlock pairs on a {name}."), &[])?;
+        tell.step(&format!("{TIMES} lock/unlock pairs on one {name}."), &[])?;
         tell.word(name, &mutex)?;
         (0..TIMES).for_each(|_| drop(std::hint::black_box(&mutex).lock()));
         Ok(())
@@ -207,6 +202,7 @@ pub fn uncontended(tell: &mut Narrator) -> Result<()> {
     pairs::<futexkit::raw::TwoPhase>(tell, "Mutex")?;
     pairs::<futexkit::raw::Bit31>(tell, "Bit31Mutex")?;
     pairs::<futexkit::raw::Queue>(tell, "QueueMutex")?;
+    pairs::<futexkit::raw::Asymmetric>(tell, "AsymmetricMutex")?;
 
     let condvar = Condvar::new();
     let story = format!("{TIMES} calls each of notify_one and notify_all, with nobody waiting.");
