@@ -24,6 +24,8 @@
 //! | [`Mutex`] | By default. It spins while that pays, then sleeps; nobody starves |
 //! | [`QueueMutex`] | When threads must be served strictly in order of arrival |
 //! | [`AsymmetricMutex`] | For data that is locked often and rarely contended |
+//! | [`PiMutex`] | When real-time threads share data with less urgent ones |
+//! | [`ReentrantMutex`] | When the owner must be able to lock again |
 //! | [`Bit31Mutex`] | To read and trace glibc's classic futex lock |
 //! | [`Condvar`] | To wait for a condition, under any of the mutexes |
 //! | [`park`] | To build a blocking primitive of your own |
@@ -50,6 +52,8 @@
 //!   signal interrupted. A lock with waiters must not stay held through 64 nested
 //!   forks. [`Bit31Mutex`] goes on counting the parent's waiters, so its unlocks in
 //!   the child make a needless system call.
+//! - A thread's first lock of a [`PiMutex`] makes a system call. Before Linux 5.14,
+//!   setting the wall clock back lengthens that lock's timeouts.
 //! - All users of one lock must share one copy of this crate.
 //! - A library that is loaded with `dlopen` gets its thread-local storage from libc's
 //!   `malloc`, at each thread's first wait. If it uses [`park`], link it with
@@ -65,6 +69,7 @@
 mod condvar;
 mod mutex;
 pub mod park;
+mod reentrant;
 mod wait;
 
 pub use condvar::{Condvar, WaitTimeoutResult};
@@ -73,11 +78,13 @@ pub use lock_api;
 #[cfg(feature = "arc_lock")]
 pub use lock_api::ArcMutexGuard;
 pub use mutex::aliases::*;
+pub use reentrant::{MappedReentrantMutexGuard, RawThreadId, ReentrantMutex, ReentrantMutexGuard};
 
 /// The algorithms, as [`lock_api`] raw locks that guard no data.
 pub mod raw {
     pub use crate::mutex::asymmetric::Asymmetric;
     pub use crate::mutex::bit31::Bit31;
+    pub use crate::mutex::pi::Pi;
     pub use crate::mutex::queue::Queue;
     pub use crate::mutex::two_phase::TwoPhase;
     pub use crate::wait::policy::{Adaptive, Rounds, SpinPolicy};

@@ -82,3 +82,31 @@ pub type AsymmetricMutexGuard<'a, T> = lock_api::MutexGuard<'a, raw::Asymmetric,
 
 /// An [`AsymmetricMutexGuard`] narrowed to a part of the data.
 pub type MappedAsymmetricMutexGuard<'a, T> = lock_api::MappedMutexGuard<'a, raw::Asymmetric, T>;
+
+/// A mutex whose owner runs at the priority of its most urgent waiter.
+///
+/// Waiters are served by priority. Use it where real-time threads share data with
+/// less urgent ones; elsewhere [`Mutex`] is faster. A thread's first lock of any
+/// `PiMutex` makes a system call, to learn its ID. If a thread exits with a guard
+/// forgotten, the mutex stays locked. See [`raw::Pi`].
+///
+/// # Panics
+///
+/// A call that has to wait, timed or not, panics if the caller already holds the
+/// mutex, if the wait would close a cycle of `PiMutex`es, or if the kernel refuses
+/// priority-inheritance futexes. `try_lock` never panics.
+///
+/// ```
+/// let setpoint = futexkit::PiMutex::new(0.0);
+/// std::thread::scope(|s| {
+///     s.spawn(|| *setpoint.lock() = 1.5);
+/// });
+/// assert_eq!(*setpoint.lock(), 1.5);
+/// ```
+pub type PiMutex<T> = lock_api::Mutex<raw::Pi, T>;
+
+/// Holds a [`PiMutex`] until it is dropped.
+pub type PiMutexGuard<'a, T> = lock_api::MutexGuard<'a, raw::Pi, T>;
+
+/// A [`PiMutexGuard`] narrowed to a part of the data.
+pub type MappedPiMutexGuard<'a, T> = lock_api::MappedMutexGuard<'a, raw::Pi, T>;

@@ -3,6 +3,7 @@
 pub(crate) mod aliases;
 pub(crate) mod asymmetric;
 pub(crate) mod bit31;
+pub(crate) mod pi;
 pub(crate) mod queue;
 pub(crate) mod two_phase;
 

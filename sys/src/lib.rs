@@ -12,6 +12,8 @@ compile_error!("futexkit is built on the futex system call and supports only Lin
 
 #[cfg(target_os = "linux")]
 pub mod futex;
+#[cfg(target_os = "linux")]
+mod pi;
 
 /// What the `futexkit` crate needs besides futexes. Not a stable interface.
 #[cfg(target_os = "linux")]

@@ -22,6 +22,8 @@ mod no_syscall;
 mod one_cpu;
 mod panics;
 mod park;
+mod pi;
 mod priority;
+mod reentrant;
 mod thread_exit;
 mod types;

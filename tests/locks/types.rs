@@ -3,7 +3,7 @@
 
 use crate::support::skip;
 use futexkit::lock_api::{self, MappedMutexGuard, MutexGuard, RawMutexFair};
-use futexkit::{AsymmetricMutex, Bit31Mutex, Condvar, Mutex, QueueMutex, park, raw};
+use futexkit::{AsymmetricMutex, Bit31Mutex, Condvar, Mutex, PiMutex, QueueMutex, park, raw};
 use static_assertions::{assert_eq_size, assert_impl_all, assert_not_impl_any, assert_type_eq_all};
 use std::cell::Cell;
 use std::fmt::Debug;
@@ -29,6 +29,7 @@ assert_mutex_traits! {
     AsymmetricMutex = raw::Asymmetric;
     Bit31Mutex = raw::Bit31;
     Mutex = raw::TwoPhase<raw::Adaptive>;
+    PiMutex = raw::Pi;
     QueueMutex = raw::Queue;
 }
 
@@ -38,7 +39,7 @@ assert_eq_size!(
     Bit31Mutex<()>,
     raw::TwoPhase<raw::Rounds<0>>
 );
-assert_eq_size!(u64, AsymmetricMutex<()>);
+assert_eq_size!(u64, AsymmetricMutex<()>, PiMutex<()>);
 assert_not_impl_any!(raw::Asymmetric: RawMutexFair);
 assert_not_impl_any!(raw::Bit31: RawMutexFair);
 assert_impl_all!(Condvar: Send, Sync, Default, Debug, UnwindSafe, RefUnwindSafe);

@@ -8,6 +8,7 @@ mod condvar;
 mod kernel;
 mod mutex;
 mod park;
+mod pi;
 mod queue;
 mod support;
 mod two_phase;

@@ -24,6 +24,7 @@ macro_rules! for_locks {
             for_locks!(@each $need [$($test)+]
                 asymmetric: Asymmetric, [sleeping];
                 bit31: Bit31, [sleeping freeable];
+                pi: Pi, [sleeping freeable];
                 two_phase: TwoPhase, [sleeping freeable fair];
                 two_phase_no_spin: TwoPhase<Rounds<0>>, [sleeping freeable fair];
                 two_phase_fixed_spin: TwoPhase<Rounds<4>>, [sleeping freeable fair];

@@ -38,20 +38,44 @@ pub fn refuse(calls: &[c_long], errno: i32) {
     );
 }
 
-fn install(calls: &[c_long], if_listed: u32, otherwise: u32) {
-    let op = |code: u32, k: u32, jf: u8| sock_filter {
+/// From here on one operation of the futex call fails with `errno`.
+pub fn refuse_futex_operation(operation: i32, errno: i32) {
+    let low_half = if cfg!(target_endian = "big") { 4 } else { 0 };
+    let second_argument = std::mem::offset_of!(libc::seccomp_data, args) + 8 + low_half;
+    let private = (operation | libc::FUTEX_PRIVATE_FLAG) as u32;
+    load(vec![
+        op(BPF_LD | BPF_W | BPF_ABS, CALL_NUMBER, 0),
+        op(BPF_JMP | BPF_JEQ | BPF_K, libc::SYS_futex as u32, 3),
+        op(BPF_LD | BPF_W | BPF_ABS, second_argument as u32, 0),
+        op(BPF_JMP | BPF_JEQ | BPF_K, private, 1),
+        op(BPF_RET | BPF_K, libc::SECCOMP_RET_ERRNO | errno as u32, 0),
+        op(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0),
+    ]);
+}
+
+const CALL_NUMBER: u32 = std::mem::offset_of!(libc::seccomp_data, nr) as u32;
+
+/// One instruction. A failed comparison skips `jf` others.
+fn op(code: u32, k: u32, jf: u8) -> sock_filter {
+    sock_filter {
         code: code as u16,
         jt: 0,
         jf,
         k,
-    };
-    let number = std::mem::offset_of!(libc::seccomp_data, nr) as u32;
-    let mut filter = vec![op(BPF_LD | BPF_W | BPF_ABS, number, 0)];
+    }
+}
+
+fn install(calls: &[c_long], if_listed: u32, otherwise: u32) {
+    let mut filter = vec![op(BPF_LD | BPF_W | BPF_ABS, CALL_NUMBER, 0)];
     for &call in calls {
         filter.push(op(BPF_JMP | BPF_JEQ | BPF_K, call as u32, 1));
         filter.push(op(BPF_RET | BPF_K, if_listed, 0));
     }
     filter.push(op(BPF_RET | BPF_K, otherwise, 0));
+    load(filter);
+}
+
+fn load(filter: Vec<sock_filter>) {
     // Leaked, as freeing it might make a system call.
     let filter = filter.leak();
     let program = libc::sock_fprog {

@@ -93,7 +93,7 @@ fn clock_flag(deadline: Deadline) -> Flags {
 }
 
 /// `None`, which means no limit, for a time beyond the kernel's 292 years.
-fn timespec(time: Duration) -> Option<Timespec> {
+pub(super) fn timespec(time: Duration) -> Option<Timespec> {
     i64::try_from(time.as_nanos()).ok()?;
     time.try_into().ok()
 }

@@ -4,6 +4,7 @@ pub(crate) mod call;
 mod fork;
 mod membarrier;
 mod per_thread;
+pub mod pi;
 pub mod sync;
 
 use core::fmt::{self, Write};

@@ -126,7 +126,7 @@ fn key(word: &AtomicU32, private: bool) -> Key {
     (std::ptr::from_ref(word).addr(), private)
 }
 
-fn enter(execution: &Execution) {
+pub(super) fn enter(execution: &Execution) {
     execution.futex_gate.pass();
     execution.futex_calls.update(|calls| calls + 1);
 }
@@ -141,12 +141,25 @@ fn compare(execution: &Execution, word: &AtomicU32, expected: u32) -> Result<()>
 fn wake_some(execution: &Execution, key: Key, mask: NonZeroU32, count: u32) -> u32 {
     let woken = remove(execution, key, mask, count);
     for sleeper in &woken {
-        let status = &mut execution.threads.borrow_mut()[sleeper.thread].status;
-        if matches!(status, Status::Asleep | Status::Dozing) {
-            *status = Status::Woken;
-        }
+        mark_woken(execution, sleeper.thread);
     }
     woken.len() as u32
+}
+
+/// Wakes the thread that has slept longest on a private word, and returns it.
+pub(super) fn wake_oldest(execution: &Execution, word: &AtomicU32) -> Option<usize> {
+    let mut sleepers = execution.sleepers.borrow_mut();
+    let oldest = sleepers.iter().position(|s| s.key == key(word, true))?;
+    let thread = sleepers.remove(oldest).thread;
+    mark_woken(execution, thread);
+    Some(thread)
+}
+
+fn mark_woken(execution: &Execution, thread: usize) {
+    let status = &mut execution.threads.borrow_mut()[thread].status;
+    if matches!(status, Status::Asleep | Status::Dozing) {
+        *status = Status::Woken;
+    }
 }
 
 /// Takes out up to `count` matching sleepers. The kernel promises no order, so

@@ -7,10 +7,12 @@
 //! | `execution.rs` | The state of one execution, and the means to steer loom |
 //! | `sync.rs` | Atomics and cells that are `const` and notice use after drop |
 //! | `call.rs` | The futex call |
+//! | `pi.rs` | Its priority-inheritance operations |
 //! | `thread.rs` | Threads, and sleep that orders no memory |
 
 pub(crate) mod call;
 mod execution;
+pub mod pi;
 mod run;
 pub mod sync;
 mod thread;

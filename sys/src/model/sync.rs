@@ -197,7 +197,7 @@ impl AtomicU32 {
         result.unwrap_or_else(|value| value)
     }
 
-    fn modify(
+    pub(super) fn modify(
         &self,
         success: Ordering,
         failure: Ordering,

@@ -1,0 +1,239 @@
+//! The priority-inheritance lock. The word names its owner, so that the kernel can
+//! lend that thread the priority of its most urgent waiter.
+//!
+//! Pick the two-phase lock unless threads have real-time priorities: here every
+//! unlock with a sleeper is a hand-off through the kernel.
+//!
+//! | Word | Meaning |
+//! |---|---|
+//! | `0` | Free |
+//! | `t` | Held by thread `t` |
+//! | `t + WAITERS` | Held by `t`; threads may sleep in the kernel |
+//! | `t + OWNER_DIED` | Abandoned: the owner exited, and the kernel passed the word to `t` |
+//!
+//! No wake-up is lost. The kernel sets `WAITERS` and queues the sleeper in one step.
+//! The owner's exchange then fails, and the kernel writes the next owner's ID.
+//!
+//! An owner that exits has forgotten its guard, and a reference to the data may
+//! outlive it. So nobody gets an abandoned lock, whatever the kernel says.
+//!
+//! A forked child inherits a word that names a thread of the parent. Before a thread
+//! takes the lock or shows it to the kernel, it checks that `stamp` is this process's
+//! generation. If not, it renames the owner to the thread that forked.
+
+use std::cell::Cell;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+
+use futexkit_sys::os::pi::{self, OWNER, OWNER_DIED, Outcome};
+use futexkit_sys::os::{self, sync::AtomicU32};
+use lock_api::{GuardNoSend, RawMutex};
+
+use crate::futex::{Deadline, Futex};
+use crate::wait::{self, awake, machine};
+
+/// The raw lock of [`PiMutex`](crate::PiMutex): a priority-inheritance futex.
+///
+/// It must be unlocked by the thread that locked it.
+///
+/// ```
+/// use futexkit::{lock_api::RawMutex, raw::Pi};
+///
+/// let lock = Pi::INIT;
+/// let held = lock.lock();
+/// assert!(lock.try_lock().is_none());
+/// // SAFETY: `held` comes from this lock.
+/// unsafe { lock.unlock(held) };
+/// ```
+pub struct Pi {
+    word: AtomicU32,
+    /// The generation of the process whose thread IDs `word` holds; zero when new.
+    stamp: AtomicU32,
+}
+
+// SAFETY: a thread owns the lock only when its own exchange has replaced zero, or the
+// kernel has passed it the word from an owner that unlocked.
+unsafe impl RawMutex for Pi {
+    const INIT: Self = Self {
+        word: AtomicU32::new(0),
+        stamp: AtomicU32::new(0),
+    };
+    type Guard = GuardNoSend;
+
+    #[inline]
+    fn lock(&self) -> GuardNoSend {
+        if !self.take() {
+            self.lock_slow(None);
+        }
+        GuardNoSend::new()
+    }
+
+    #[inline]
+    fn try_lock(&self) -> Option<GuardNoSend> {
+        self.take().then(GuardNoSend::new)
+    }
+
+    #[inline]
+    unsafe fn unlock(&self, _: GuardNoSend) {
+        // After a fork this ID may be stale, and then matches only a word that is too.
+        let me = Caller::last_known().id;
+        // Release: pairs with `take`.
+        if self.word.compare_exchange(me, 0, Release, Relaxed).is_err() {
+            self.unlock_slow();
+        }
+    }
+
+    #[inline]
+    fn is_locked(&self) -> bool {
+        self.word.load(Relaxed) != 0
+    }
+}
+
+impl Pi {
+    #[inline]
+    fn take(&self) -> bool {
+        let me = Caller::current();
+        self.belong_to(me.generation);
+        // Acquire: pairs with `unlock`. Release: pairs with the first load in `adopt`.
+        self.word
+            .compare_exchange(0, me.id, AcqRel, Relaxed)
+            .is_ok()
+    }
+
+    #[inline]
+    fn belong_to(&self, generation: u32) {
+        // Acquire: pairs with the store in `adopt`, so the word is seen renamed.
+        if self.stamp.load(Acquire) != generation {
+            self.adopt(generation);
+        }
+    }
+
+    /// The first use in this process. Any number of threads may be here at once.
+    ///
+    /// If the owner was not the thread that forked, nobody will unlock, and one name
+    /// is as good as another.
+    #[cold]
+    fn adopt(&self, generation: u32) {
+        loop {
+            // Acquire: pairs with `take`. An owner in this process has seen the stamp,
+            // so the load below does too, and its word is not taken for inherited.
+            let seen = self.word.load(Acquire);
+            if self.stamp.load(Acquire) == generation {
+                return;
+            }
+            if seen == 0 {
+                break;
+            }
+            let renamed = pi::first_thread_id() | seen & OWNER_DIED;
+            if self
+                .word
+                .compare_exchange(seen, renamed, Relaxed, Relaxed)
+                .is_ok()
+            {
+                break;
+            }
+        }
+        // Release: pairs with the loads of the stamp.
+        self.stamp.store(generation, Release);
+    }
+
+    /// Comes after a failed `take`, so the word is this process's.
+    #[cold]
+    pub(crate) fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
+        // A real-time thread lends its priority at once. Others overtake no sleeper
+        // here, since the word is never zero while there is one.
+        if !cfg!(loom) && !wait::expired(deadline) && !machine::is_real_time() {
+            awake::glance(|| !self.is_locked());
+            if self.take() {
+                return true;
+            }
+        }
+        while !self.is_abandoned() {
+            if wait::expired(deadline) {
+                return false;
+            }
+            match pi::lock(&self.word, deadline) {
+                Outcome::Acquired if !self.is_abandoned() => return true,
+                Outcome::Acquired | Outcome::OwnerGone => break,
+                Outcome::Retry => {}
+                Outcome::TimedOut => return false,
+                Outcome::Deadlock => self.report_deadlock(),
+                Outcome::Refused(errno) => panic!(
+                    "cannot wait for a PiMutex: the kernel refused FUTEX_LOCK_PI: {}",
+                    std::io::Error::from_raw_os_error(errno)
+                ),
+            }
+        }
+        // The lock is held for good. A plain wait on its word would upset the kernel.
+        let never_woken: Futex = Futex::new(0);
+        while wait::sleep(&never_woken, 0, None, deadline) {}
+        false
+    }
+
+    fn is_abandoned(&self) -> bool {
+        self.word.load(Relaxed) & OWNER_DIED != 0
+    }
+
+    fn report_deadlock(&self) -> ! {
+        if self.word.load(Relaxed) & OWNER == Caller::current().id {
+            panic!("deadlock: this thread already holds the PiMutex");
+        }
+        panic!("deadlock: the PiMutex's owner waits for a lock that this thread holds");
+    }
+
+    #[cold]
+    fn unlock_slow(&self) {
+        self.belong_to(os::generation());
+        if let Err(errno) = pi::unlock(&self.word) {
+            // Its sleepers could never be woken, and no caller could mend that.
+            os::fatal(format_args!(
+                "cannot unlock a PiMutex: the kernel refused FUTEX_UNLOCK_PI (os error {errno})"
+            ));
+        }
+    }
+}
+
+super::timed_forms!(Pi);
+super::common_traits!("Pi", Pi);
+
+/// The calling thread's ID, and the generation of the process in which it had it.
+#[derive(Clone, Copy)]
+struct Caller {
+    id: u32,
+    generation: u32,
+}
+
+thread_local! {
+    static CALLER: Cell<Caller> = const { Cell::new(Caller { id: 0, generation: 0 }) };
+}
+
+impl Caller {
+    #[inline]
+    fn last_known() -> Self {
+        // A model's threads would all share one thread-local.
+        if cfg!(loom) {
+            Self::ask()
+        } else {
+            CALLER.get()
+        }
+    }
+
+    #[inline]
+    fn current() -> Self {
+        let known = Self::last_known();
+        if known.generation == os::generation() {
+            known
+        } else {
+            Self::ask()
+        }
+    }
+
+    #[cold]
+    fn ask() -> Self {
+        let caller = Self {
+            id: pi::thread_id(),
+            generation: os::generation(),
+        };
+        CALLER.set(caller);
+        caller
+    }
+}

@@ -1,0 +1,56 @@
+//! Priority-inheritance futexes, without priorities or owners that exit: an unlock
+//! hands the word to the oldest sleeper. A spurious wake-up stands for `EAGAIN`.
+
+use std::num::NonZeroU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use rustix::io::Errno;
+
+use super::call::{self, Wait};
+use super::execution::{Execution, in_same_step};
+use super::sync::AtomicU32;
+use super::thread;
+use crate::futex::Deadline;
+pub use crate::pi::*;
+
+fn id_of(thread: usize) -> u32 {
+    thread as u32 + 1
+}
+
+/// The caller's thread ID.
+pub fn thread_id() -> u32 {
+    id_of(thread::index())
+}
+
+/// The ID of the model's first thread.
+pub fn first_thread_id() -> u32 {
+    id_of(0)
+}
+
+/// Sleeps until the word is the caller's.
+pub fn lock(word: &AtomicU32, deadline: Option<Deadline>) -> Outcome {
+    let me = thread_id();
+    let take_or_mark = |old| match old & OWNER {
+        0 => Some(me),
+        owner => (owner != me).then_some(old | WAITERS),
+    };
+    let held = match word.modify(Acquire, Relaxed, take_or_mark) {
+        Ok(0) => return Outcome::Acquired,
+        Ok(old) => old | WAITERS,
+        Err(_) => return Outcome::Deadlock,
+    };
+    match call::wait(word, true, held, Wait::Bitset(NonZeroU32::MAX, deadline)) {
+        Err(Errno::TIMEDOUT) => Outcome::TimedOut,
+        Ok(()) if word.newest(Acquire) & OWNER == me => Outcome::Acquired,
+        _ => Outcome::Retry,
+    }
+}
+
+/// Hands the caller's word to a sleeper, or clears it.
+pub fn unlock(word: &AtomicU32) -> Result<(), i32> {
+    let (execution, me) = (Execution::current(), thread_id());
+    let next = || call::wake_oldest(&execution, word).map_or(0, |next| id_of(next) | WAITERS);
+    let result = word.modify(Release, Relaxed, |old| (old & OWNER == me).then(next));
+    in_same_step(|| call::enter(&execution));
+    result.map(drop).map_err(|_| Errno::PERM.raw_os_error())
+}
