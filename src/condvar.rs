@@ -217,7 +217,7 @@ impl fmt::Debug for Condvar {
 /// assert!(result.timed_out());
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct WaitTimeoutResult(bool);
+pub struct WaitTimeoutResult(pub(crate) bool);
 
 impl WaitTimeoutResult {
     /// True if the time ran out. No notification was spent on such a wait.

@@ -28,6 +28,7 @@
 //! | [`ReentrantMutex`] | When the owner must be able to lock again |
 //! | [`Bit31Mutex`] | To read and trace glibc's classic futex lock |
 //! | [`Condvar`] | To wait for a condition, under any of the mutexes |
+//! | [`shared`] | Between processes, any of which may be killed |
 //! | [`park`] | To build a blocking primitive of your own |
 //! | [`futex`] | For the system call itself |
 //!
@@ -64,12 +65,15 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `arc_lock` | Guards that own an `Arc` of their lock |
+//! | `derive` | Derive macros for [`shared::Pod`] and [`shared::Zeroable`] |
 //! | `serde` | `Serialize` and `Deserialize` for locks |
 
 mod condvar;
 mod mutex;
 pub mod park;
 mod reentrant;
+#[cfg(not(loom))]
+pub mod shared;
 mod wait;
 
 pub use condvar::{Condvar, WaitTimeoutResult};

@@ -24,7 +24,7 @@ pub(super) fn is_fine() -> bool {
 
 /// Spins, touching no shared memory, until the clock reads `time`. Returns the
 /// reading.
-pub(super) fn pause_until(time: Nanos) -> Nanos {
+pub(crate) fn pause_until(time: Nanos) -> Nanos {
     let mut pauses = 1;
     loop {
         (0..pauses).for_each(|_| spin_loop());

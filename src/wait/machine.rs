@@ -49,7 +49,7 @@ fn scheduling(now: Nanos) -> Scheduling {
 }
 
 /// Whether the thread that we wait for could be running beside us, and a spin can be timed.
-pub(super) fn is_parallel(now: Nanos) -> bool {
+pub(crate) fn is_parallel(now: Nanos) -> bool {
     scheduling(now).parallel
 }
 
@@ -66,7 +66,7 @@ pub(crate) fn is_real_time() -> bool {
 
 /// How long one wait may stay awake: two wake-ups, since the thread that it waits for
 /// may need one itself.
-pub(super) fn budget() -> Nanos {
+pub(crate) fn budget() -> Nanos {
     2 * Nanos::from(WAKE_UP.load(Relaxed))
 }
 

@@ -5,6 +5,7 @@ mod fork;
 mod membarrier;
 mod per_thread;
 pub mod pi;
+pub mod shared;
 pub mod sync;
 
 use core::fmt::{self, Write};
