@@ -55,6 +55,8 @@
 //!   the child make a needless system call.
 //! - A thread's first lock of a [`PiMutex`] makes a system call. Before Linux 5.14,
 //!   setting the wall clock back lengthens that lock's timeouts.
+//! - The locks in [`shared`] come from a segment, not from zero bytes, and stay with the
+//!   parent over a `fork`. A mutex waiter that gave up costs two more system calls.
 //! - All users of one lock must share one copy of this crate.
 //! - A library that is loaded with `dlopen` gets its thread-local storage from libc's
 //!   `malloc`, at each thread's first wait. If it uses [`park`], link it with
