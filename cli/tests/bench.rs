@@ -87,6 +87,14 @@ fn assert_refused(dir: &Path, args: &str, cause: &str) {
     assert!(output.stdout.is_empty(), "{args}");
 }
 
+/// The contenders that have a plain mutex.
+fn mutexes() -> Vec<futexkit_workloads::Contender> {
+    let alone = &(futexkit_workloads::SUITES[0].cells)(2)[0];
+    let mut all = futexkit_workloads::contenders();
+    all.retain(|lock| lock.supports(alone));
+    all
+}
+
 #[test]
 fn default_suite_races_our_locks_against_pthread_and_std() {
     let (text, json) = bench("quick", "--runs 1");
@@ -123,10 +131,7 @@ fn every_lock_in_the_build_completes_both_grids() {
             contended
         );
         for cell in found {
-            assert_eq!(
-                items(&cell["results"]).len(),
-                futexkit_workloads::contenders().len()
-            );
+            assert_eq!(items(&cell["results"]).len(), mutexes().len());
             for result in items(&cell["results"]) {
                 assert_eq!(result["wait_ns"].is_object(), cell["name"] == "hog");
                 let headline = match cell["name"].as_str().unwrap() {
@@ -211,7 +216,7 @@ fn markdown_and_svg_show_each_lock() {
     let text = stdout_of(command(&dir, args).output().unwrap());
     let svg = fs::read_to_string(dir.join("out.svg")).unwrap();
     assert!(text.contains("-: |\n") && svg.starts_with("<svg") && svg.trim().ends_with("</svg>"));
-    for lock in futexkit_workloads::contenders() {
+    for lock in mutexes() {
         assert!(text.contains(&format!("\n| {} ", lock.name)), "{text}");
         assert!(svg.lines().any(|line| line == lock.name), "{svg}");
     }

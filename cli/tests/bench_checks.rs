@@ -7,7 +7,8 @@ use std::thread;
 use std::time::Duration;
 
 use futexkit_workloads::{
-    Cell, Contender, Contention, Data, Error, Lock, Plan, Role, SUITES, Sample, Wait, Workload,
+    Cell, Contender, Contention, Data, Error, Lock, Pair, Plan, ReadWrite, Role, SUITES, Sample,
+    Wait, Workload,
 };
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
@@ -89,6 +90,36 @@ fn one_lost_update_is_detected() {
         }) => assert_eq!(found + 1, expected),
         other => panic!("{other:?}"),
     }
+}
+
+#[test]
+fn a_reader_beside_a_writer_is_detected() {
+    /// Writers exclude only each other.
+    #[derive(Default)]
+    struct Leaky(Mutex<()>, Pair);
+    impl ReadWrite for Leaky {
+        fn reading<R>(&self, f: impl FnOnce(&Pair) -> R) -> R {
+            f(&self.1)
+        }
+
+        fn writing<R>(&self, f: impl FnOnce(&Pair) -> R) -> R {
+            let _held = self.0.lock().unwrap();
+            f(&self.1)
+        }
+    }
+    let leaky = Contender::named("leaky", Role::Peer).and_rwlock::<Leaky>();
+    // On a busy machine the threads of one short run may never overlap.
+    let error = (0..1000).find_map(|_| leaky.run(&cell("w10-8"), &brief()).err());
+    assert!(
+        matches!(
+            error,
+            Some(Error::Lost {
+                what: "torn reads",
+                ..
+            })
+        ),
+        "{error:?}"
+    );
 }
 
 #[test]

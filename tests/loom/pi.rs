@@ -3,4 +3,4 @@
 
 use crate::mutex::*;
 
-common_models!(futexkit::raw::Pi, 3, 1);
+common_models!(futexkit::raw::Pi, 4, 2);

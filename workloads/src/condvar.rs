@@ -1,6 +1,7 @@
 //! The condition variable workloads. All notify with the lock held. A wait is timed from the
 //! moment that an item is offered to the moment that another thread has it.
 
+use std::ops::DerefMut;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,8 +9,8 @@ use std::thread;
 use std::time::Duration;
 
 use crate::harness::{Aligned, Stop, race};
-use crate::probe::{Probe, Timed, Untimed};
-use crate::{Data, Error, Plan, Sample, Wait};
+use crate::probe::{Probe, probed};
+use crate::{Contention, Data, Error, Plan, Sample, Wait};
 
 /// Threads that pass items to each other.
 #[derive(Clone, Copy, Debug)]
@@ -51,11 +52,7 @@ impl Exchange {
 }
 
 pub(crate) fn run<L: Wait>(load: &Exchange, plan: &Plan) -> Result<Sample, Error> {
-    if plan.time_waits {
-        exchange::<L, Timed>(load, plan)
-    } else {
-        exchange::<L, Untimed>(load, plan)
-    }
+    probed!(plan, exchange::<L>(load, plan))
 }
 
 fn exchange<L: Wait, P: Probe>(load: &Exchange, plan: &Plan) -> Result<Sample, Error> {
@@ -72,7 +69,7 @@ fn exchange<L: Wait, P: Probe>(load: &Exchange, plan: &Plan) -> Result<Sample, E
 
 /// State under a lock, with a condition variable for each direction. Each of the three starts a
 /// cache line, so that their sizes do not decide which of them share one.
-struct Channel<L: Wait, T: Data> {
+pub(crate) struct Channel<L: Wait, T: Data> {
     state: Aligned<L::Mutex<T>>,
     offered: Aligned<L::Condvar>,
     taken: Aligned<L::Condvar>,
@@ -85,6 +82,14 @@ impl<L: Wait, T: Data> Channel<L, T> {
             offered: Aligned::default(),
             taken: Aligned::default(),
         })
+    }
+
+    #[inline(always)]
+    fn condvar(&self, event: Event) -> &L::Condvar {
+        match event {
+            Event::Offered => &self.offered.0,
+            Event::Taken => &self.taken.0,
+        }
     }
 
     #[inline(always)]
@@ -204,13 +209,67 @@ struct Ring<S> {
     slots: Box<Aligned<[(u64, S); SLOTS as usize]>>,
 }
 
-fn queue<L: Wait, P: Probe>(
+/// What a thread at the queue waits for.
+#[derive(Clone, Copy)]
+pub(crate) enum Event {
+    Offered,
+    Taken,
+}
+
+/// A way to wait for a condition on guarded state: condition variables, or a monitor, which needs
+/// no telling.
+pub(crate) trait Guarded: 'static {
+    type State<T: Data>: Send + Sync;
+    fn create<T: Data>() -> Arc<Self::State<T>>;
+    fn when<T: Data>(
+        state: &Self::State<T>,
+        event: Event,
+        ready: impl Fn(&T) -> bool + Send + Sync,
+    ) -> impl DerefMut<Target = T>;
+    fn tell_one<T: Data>(_: &Self::State<T>, _: Event) {}
+    fn tell_all<T: Data>(_: &Self::State<T>, _: Event) {}
+}
+
+impl<L: Wait> Guarded for L {
+    type State<T: Data> = Channel<L, T>;
+
+    fn create<T: Data>() -> Arc<Channel<L, T>> {
+        Channel::new()
+    }
+
+    #[inline(always)]
+    fn when<T: Data>(
+        channel: &Channel<L, T>,
+        event: Event,
+        ready: impl Fn(&T) -> bool + Send + Sync,
+    ) -> impl DerefMut<Target = T> {
+        channel.lock_when(channel.condvar(event), ready)
+    }
+
+    #[inline(always)]
+    fn tell_one<T: Data>(channel: &Channel<L, T>, event: Event) {
+        L::notify_one(channel.condvar(event));
+    }
+
+    #[inline(always)]
+    fn tell_all<T: Data>(channel: &Channel<L, T>, event: Event) {
+        L::notify_all(channel.condvar(event));
+    }
+}
+
+/// The queue, with half of the threads on each side.
+pub(crate) fn even_queue<L: Guarded>(load: &Contention, plan: &Plan) -> Result<Sample, Error> {
+    let each = load.threads / 2;
+    probed!(plan, queue::<L>(plan, each, each, Duration::ZERO))
+}
+
+fn queue<L: Guarded, P: Probe>(
     plan: &Plan,
     producers: usize,
     consumers: usize,
     pause: Duration,
 ) -> Result<Sample, Error> {
-    let shared = Channel::<L, Ring<P::Stamp>>::new();
+    let shared = L::create::<Ring<P::Stamp>>();
     let received = Arc::new(AtomicU64::new(0));
     let checksum = received.clone();
     let body = move |index: usize, stop: &Stop, probe: &mut P| {
@@ -238,24 +297,24 @@ fn queue<L: Wait, P: Probe>(
     Ok(sample)
 }
 
-fn produce<L: Wait, P: Probe>(
-    channel: &Channel<L, Ring<P::Stamp>>,
+fn produce<L: Guarded, P: Probe>(
+    channel: &L::State<Ring<P::Stamp>>,
     pause: Duration,
     stop: &Stop,
 ) -> u64 {
     let mut items = 0;
     loop {
         items += 1;
-        let mut ring = channel.lock_when(&channel.taken.0, |ring| ring.len < SLOTS);
+        let mut ring = L::when(channel, Event::Taken, |ring| ring.len < SLOTS);
         let tail = (ring.head + ring.len) % SLOTS;
         ring.slots.0[tail as usize] = (items, P::stamp());
         ring.len += 1;
         if stop.requested() {
             ring.producers_gone += 1;
-            L::notify_all(&channel.offered.0);
+            L::tell_all(channel, Event::Offered);
             return items;
         }
-        L::notify_one(&channel.offered.0);
+        L::tell_one(channel, Event::Offered);
         drop(ring);
         if !pause.is_zero() {
             thread::sleep(pause);
@@ -264,14 +323,14 @@ fn produce<L: Wait, P: Probe>(
 }
 
 /// Returns how many items it took, and their sum.
-fn consume<L: Wait, P: Probe>(
-    channel: &Channel<L, Ring<P::Stamp>>,
+fn consume<L: Guarded, P: Probe>(
+    channel: &L::State<Ring<P::Stamp>>,
     producers: usize,
     probe: &mut P,
 ) -> (u64, u64) {
     let (mut items, mut sum) = (0, 0_u64);
     loop {
-        let mut ring = channel.lock_when(&channel.offered.0, |r| {
+        let mut ring = L::when(channel, Event::Offered, |r| {
             r.len > 0 || r.producers_gone == producers
         });
         if ring.len == 0 {
@@ -281,7 +340,7 @@ fn consume<L: Wait, P: Probe>(
         probe.record(offered);
         ring.head = (ring.head + 1) % SLOTS;
         ring.len -= 1;
-        L::notify_one(&channel.taken.0);
+        L::tell_one(channel, Event::Taken);
         items += 1;
         sum = sum.wrapping_add(item);
     }

@@ -10,19 +10,23 @@
 mod affinity;
 mod condvar;
 mod contender;
+mod family;
 mod harness;
 mod locks;
 mod mutex;
 mod probe;
+mod rwlock;
 mod suites;
 mod work;
 
 pub use affinity::allowed_cpus;
 pub use condvar::Exchange;
 pub use contender::{Contender, Role};
+pub use family::{Scene, pool_permits};
 pub use harness::{Plan, Sample};
 pub use locks::{BASELINE, Data, Lock, OPTIONAL_PEERS, Wait, contenders};
 pub use mutex::Contention;
+pub use rwlock::{Mix, Pair, ReadWrite};
 pub use suites::{Cell, Headline, SUITES, Suite, Workload};
 pub use work::step_nanos;
 
@@ -48,6 +52,9 @@ pub enum Error {
     /// The contender is not the kind of primitive that the cell measures.
     #[error("the lock cannot run this kind of cell")]
     Unsupported,
+    /// The system refused to make the primitive.
+    #[error("cannot create {0}: {1}")]
+    Create(&'static str, std::io::Error),
     /// The system refused a thread.
     #[error("cannot start a thread: {0}")]
     Spawn(std::io::Error),

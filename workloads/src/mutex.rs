@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::harness::{Aligned, Stop, race};
-use crate::probe::{Probe, Timed, Untimed};
+use crate::probe::{Probe, probed};
 use crate::work::Work;
 use crate::{Error, Lock, Plan, Sample};
 
@@ -20,29 +20,48 @@ pub struct Contention {
     pub outside: Duration,
 }
 
-pub(crate) fn run<L: Lock>(load: &Contention, plan: &Plan) -> Result<Sample, Error> {
-    if plan.time_waits {
-        contend::<L, Timed>(load, plan)
-    } else {
-        contend::<L, Untimed>(load, plan)
+/// A number under a mutex. Unlike [`Lock`], it fits mutexes that restrict their data or guards.
+pub(crate) trait Counter: Sized + Send + Sync + 'static {
+    fn zero() -> Result<Self, Error>;
+    fn locked<R>(&self, f: impl FnOnce(&mut u64) -> R) -> R;
+}
+
+pub(crate) struct Plain<L: Lock>(L::Mutex<u64>);
+
+impl<L: Lock> Counter for Plain<L> {
+    fn zero() -> Result<Self, Error> {
+        Ok(Self(L::mutex()))
+    }
+
+    #[inline(always)]
+    fn locked<R>(&self, f: impl FnOnce(&mut u64) -> R) -> R {
+        f(&mut L::lock(&self.0))
     }
 }
 
-fn contend<L: Lock, P: Probe>(load: &Contention, plan: &Plan) -> Result<Sample, Error> {
+pub(crate) fn run<L: Counter>(load: &Contention, plan: &Plan) -> Result<Sample, Error> {
+    probed!(plan, contend::<L>(load, plan))
+}
+
+fn contend<L: Counter, P: Probe>(load: &Contention, plan: &Plan) -> Result<Sample, Error> {
     let (inside, outside) = (Work::lasting(load.inside), Work::lasting(load.outside));
-    let counter = Arc::new(Aligned(L::mutex::<u64>()));
+    let counter = Arc::new(Aligned(L::zero()?));
     let shared = counter.clone();
     let body = move |_, stop: &Stop, probe: &mut P| {
         increment::<L, P>(&shared.0, inside, outside, stop, probe)
     };
     let sample = race::<P>(plan, load.threads, 0, Arc::new(body))?;
-    Error::unless_equal("updates", sample.operations(), *L::lock(&counter.0))?;
+    Error::unless_equal(
+        "updates",
+        sample.operations(),
+        counter.0.locked(|count| *count),
+    )?;
     Ok(sample)
 }
 
 #[inline(never)]
-fn increment<L: Lock, P: Probe>(
-    counter: &L::Mutex<u64>,
+fn increment<L: Counter, P: Probe>(
+    counter: &L,
     inside: Work,
     outside: Work,
     stop: &Stop,
@@ -51,13 +70,13 @@ fn increment<L: Lock, P: Probe>(
     let (mut operations, mut value) = (0, 1);
     loop {
         let asked = P::stamp();
-        let mut count = L::lock(counter);
-        // Recorded under the lock: after it, this would widen the gap in which a hog can lose it.
-        probe.record(asked);
-        *count += 1;
-        // Seeded from the counter, so that the CPU cannot start the work before it has the data.
-        value = inside.run(value ^ *count);
-        drop(count);
+        counter.locked(|count| {
+            // Under the lock: after it, this would widen the gap in which a hog can lose it.
+            probe.record(asked);
+            *count += 1;
+            // Seeded from the counter, so that the CPU cannot start the work before it has the data.
+            value = inside.run(value ^ *count);
+        });
         value = outside.run(value);
         operations += 1;
         if stop.requested() {

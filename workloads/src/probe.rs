@@ -57,3 +57,16 @@ impl Probe for Timed {
         Some(self.0)
     }
 }
+
+/// Calls a workload with the probe that the plan asks for, as its last type argument.
+macro_rules! probed {
+    ($plan:expr, $workload:ident::<$lock:ty>($($argument:expr),*)) => {
+        if $plan.time_waits {
+            $workload::<$lock, $crate::probe::Timed>($($argument),*)
+        } else {
+            $workload::<$lock, $crate::probe::Untimed>($($argument),*)
+        }
+    };
+}
+
+pub(crate) use probed;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Contention, Exchange, MAX_THREADS};
+use crate::{Contention, Exchange, MAX_THREADS, Mix, Scene};
 
 /// What the threads of a cell do.
 #[derive(Clone, Copy, Debug)]
@@ -11,6 +11,10 @@ pub enum Workload {
     Mutex(Contention),
     /// They pass items through condition variables.
     Condvar(Exchange),
+    /// They read and write under a reader-writer lock.
+    RwLock(Mix),
+    /// They use one of the other primitives.
+    Family(Scene, Contention),
 }
 
 /// The figure by which a cell ranks the locks. Lower is better.
@@ -55,14 +59,20 @@ impl Cell {
     /// How many threads use the lock.
     pub fn threads(&self) -> usize {
         match self.workload {
-            Workload::Mutex(load) => load.threads,
+            Workload::Mutex(load) | Workload::Family(_, load) => load.threads,
+            Workload::RwLock(mix) => mix.load.threads,
             Workload::Condvar(load) => load.threads(),
         }
     }
 
-    /// Whether the cell counts towards the mean speed under contention.
+    /// Whether the cell measures speed under contention.
     pub fn contended(&self) -> bool {
         self.headline == Headline::Time && self.threads() > 1
+    }
+
+    /// Whether the cell counts towards the summary's mean and worst.
+    pub fn summarised(&self) -> bool {
+        self.contended() || matches!(self.workload, Workload::RwLock(_) | Workload::Family(..))
     }
 }
 
@@ -99,6 +109,16 @@ pub const SUITES: &[Suite] = &[
         cells: condvar,
         introductory: false,
     },
+    Suite {
+        name: "rwlock",
+        cells: rwlock,
+        introductory: false,
+    },
+    Suite {
+        name: "family",
+        cells: family,
+        introductory: false,
+    },
 ];
 
 /// Nanoseconds of work inside and outside the lock.
@@ -109,19 +129,19 @@ const SHORT: Lengths = (55, 135);
 const MID: Lengths = (1_000, 2_000);
 const LONG: Lengths = (36_000, 36_000);
 
-fn named(name: &str, threads: usize, (inside, outside): Lengths) -> Cell {
-    let (inside, outside) = (Duration::from_nanos(inside), Duration::from_nanos(outside));
-    Cell::mutex(
-        name,
-        Contention {
-            threads,
-            inside,
-            outside,
-        },
-    )
+fn contention(threads: usize, (inside, outside): Lengths) -> Contention {
+    Contention {
+        threads,
+        inside: Duration::from_nanos(inside),
+        outside: Duration::from_nanos(outside),
+    }
 }
 
-fn family(name: &str, threads: &[usize], lengths: Lengths) -> Vec<Cell> {
+fn named(name: &str, threads: usize, lengths: Lengths) -> Cell {
+    Cell::mutex(name, contention(threads, lengths))
+}
+
+fn series(name: &str, threads: &[usize], lengths: Lengths) -> Vec<Cell> {
     threads
         .iter()
         .map(|&n| named(&format!("{name}-{n}"), n, lengths))
@@ -131,8 +151,8 @@ fn family(name: &str, threads: &[usize], lengths: Lengths) -> Vec<Cell> {
 fn quick(cpus: usize) -> Vec<Cell> {
     [
         vec![named("alone", 1, TINY)],
-        family("tiny", &[2, 8], TINY),
-        family("long", &[2], LONG),
+        series("tiny", &[2, 8], TINY),
+        series("long", &[2], LONG),
         vec![named("oversubscribed", (8 * cpus).min(MAX_THREADS), SHORT)],
     ]
     .concat()
@@ -141,10 +161,10 @@ fn quick(cpus: usize) -> Vec<Cell> {
 fn mutex(_: usize) -> Vec<Cell> {
     [
         vec![named("alone", 1, TINY)],
-        family("tiny", &[2, 8, 64], TINY),
-        family("short", &[2, 8, 64], SHORT),
-        family("mid", &[2, 8], MID),
-        family("long", &[2, 8], LONG),
+        series("tiny", &[2, 8, 64], TINY),
+        series("short", &[2, 8, 64], SHORT),
+        series("mid", &[2, 8], MID),
+        series("long", &[2, 8], LONG),
         vec![
             Cell {
                 one_cpu: true,
@@ -161,14 +181,14 @@ fn mutex(_: usize) -> Vec<Cell> {
 
 fn off_grid(_: usize) -> Vec<Cell> {
     [
-        family("tiny", &[3, 256], TINY),
-        family("short", &[16], SHORT),
-        family("mid", &[128], MID),
-        family("light", &[4], (20, 600)),
-        family("even", &[3], (300, 300)),
-        family("heavy", &[4, 32], (500, 100)),
-        family("slow", &[6], (8_000, 3_000)),
-        family("huge", &[4], (150_000, 300_000)),
+        series("tiny", &[3, 256], TINY),
+        series("short", &[16], SHORT),
+        series("mid", &[128], MID),
+        series("light", &[4], (20, 600)),
+        series("even", &[3], (300, 300)),
+        series("heavy", &[4, 32], (500, 100)),
+        series("slow", &[6], (8_000, 3_000)),
+        series("huge", &[4], (150_000, 300_000)),
     ]
     .concat()
 }
@@ -191,4 +211,43 @@ fn condvar(cpus: usize) -> Vec<Cell> {
             ..cell("sparse", queue(1, 500))
         },
     ]
+}
+
+fn rwlock(_: usize) -> Vec<Cell> {
+    let row = |write_percent| {
+        [1, 2, 8, 64].map(|threads| {
+            let load = contention(threads, SHORT);
+            let name = format!("w{write_percent}-{threads}");
+            Cell::new(
+                name,
+                Workload::RwLock(Mix {
+                    load,
+                    write_percent,
+                }),
+            )
+        })
+    };
+    [0, 1, 10, 50].into_iter().flat_map(row).collect()
+}
+
+fn family(_: usize) -> Vec<Cell> {
+    let row = |name, scene, threads: &[usize], lengths| {
+        let cell = |&threads: &usize| {
+            // Work would only hide what the lock costs a thread that is alone.
+            let load = contention(threads, if threads == 1 { TINY } else { lengths });
+            Cell::new(format!("{name}-{threads}"), Workload::Family(scene, load))
+        };
+        threads.iter().map(cell).collect::<Vec<_>>()
+    };
+    [
+        row("semaphore-hand-off", Scene::HandOff, &[2, 16], TINY),
+        row("semaphore-pool", Scene::Pool, &[2, 16], SHORT),
+        row("barrier", Scene::Barrier, &[2, 16], TINY),
+        row("pi", Scene::Pi, &[1, 2, 8], SHORT),
+        row("shared", Scene::Shared, &[1, 2, 8], SHORT),
+        row("reentrant", Scene::Reentrant, &[1, 2, 8], SHORT),
+        row("once", Scene::Once, &[1], TINY),
+        row("monitor", Scene::Monitor, &[2, 8], TINY),
+    ]
+    .concat()
 }

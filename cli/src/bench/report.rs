@@ -2,7 +2,8 @@
 //! renaming or removing a field needs a new `FORMAT_VERSION`.
 
 use futexkit_workloads::{
-    BASELINE, Cell, Contender, Exchange, Headline, Role, Sample, Workload, step_nanos,
+    BASELINE, Cell, Contender, Contention, Exchange, Headline, Role, Sample, Scene, Workload,
+    pool_permits, step_nanos,
 };
 use serde::{Serialize, Serializer};
 
@@ -69,6 +70,7 @@ pub struct CellReport {
     outside_ns: Option<u64>,
     one_cpu: bool,
     pub contended: bool,
+    pub summarised: bool,
     #[serde(serialize_with = "headline_name")]
     pub headline: Headline,
     pub results: Vec<LockReport>,
@@ -77,7 +79,8 @@ pub struct CellReport {
 impl CellReport {
     pub fn new(cell: &Cell, results: Vec<LockReport>) -> Self {
         let load = match cell.workload {
-            Workload::Mutex(load) => Some(load),
+            Workload::Mutex(load) | Workload::Family(_, load) => Some(load),
+            Workload::RwLock(mix) => Some(mix.load),
             Workload::Condvar(_) => None,
         };
         Self {
@@ -88,6 +91,7 @@ impl CellReport {
             outside_ns: load.map(|load| load.outside.as_nanos() as u64),
             one_cpu: cell.one_cpu,
             contended: cell.contended(),
+            summarised: cell.summarised(),
             headline: cell.headline,
             results,
         }
@@ -134,16 +138,15 @@ fn headline_name<S: Serializer>(headline: &Headline, to: S) -> Result<S::Ok, S::
 pub fn describe(cell: &Cell) -> String {
     let threads = count(cell.threads(), "thread") + if cell.one_cpu { " on one CPU" } else { "" };
     match cell.workload {
-        Workload::Mutex(load) if (load.inside + load.outside).is_zero() => {
-            format!("{threads} incrementing one counter")
-        }
-        Workload::Mutex(load) => {
+        Workload::Mutex(load) => contention(&threads, load),
+        Workload::RwLock(mix) => {
             format!(
-                "{threads}, {} inside the lock, {} outside",
-                time(load.inside),
-                time(load.outside)
+                "{}% writes, {}",
+                mix.write_percent,
+                contention(&threads, mix.load)
             )
         }
+        Workload::Family(scene, load) => describe_scene(scene, &threads, load),
         Workload::Condvar(Exchange::PingPong { busy: 0 }) => format!("{threads} taking turns"),
         Workload::Condvar(Exchange::PingPong { busy }) => {
             format!(
@@ -170,6 +173,31 @@ pub fn describe(cell: &Cell) -> String {
         Workload::Condvar(Exchange::Broadcast { waiters }) => {
             format!("{}, each round acknowledged", count(waiters, "waiter"))
         }
+    }
+}
+
+fn contention(threads: &str, load: Contention) -> String {
+    if (load.inside + load.outside).is_zero() {
+        return format!("{threads} incrementing one counter");
+    }
+    let (inside, outside) = (time(load.inside), time(load.outside));
+    format!("{threads}, {inside} inside the lock, {outside} outside")
+}
+
+fn describe_scene(scene: Scene, threads: &str, load: Contention) -> String {
+    let mutex = |kind| format!("{kind}, {}", contention(threads, load));
+    match scene {
+        Scene::HandOff => format!("{threads} passing permits between two semaphores"),
+        Scene::Pool => format!(
+            "{threads} sharing {}",
+            count(pool_permits(load.threads), "permit")
+        ),
+        Scene::Barrier => format!("{threads} meeting at a barrier"),
+        Scene::Pi => mutex("priority inheritance"),
+        Scene::Shared => mutex("robust and process-shared"),
+        Scene::Reentrant => mutex("locked twice over"),
+        Scene::Once => format!("{threads} calling a Once that has run"),
+        Scene::Monitor => format!("{threads} at a queue, Monitor against mutex and condvars"),
     }
 }
 

@@ -28,9 +28,9 @@ impl Ratios {
 #[derive(Debug, Serialize)]
 pub struct LockSummary {
     pub lock: &'static str,
-    /// Over the contended cells.
+    /// Over the summarised cells.
     pub geometric_mean: Ratios,
-    /// Each ratio in the contended cell where it is least favourable.
+    /// Each ratio in the summarised cell where it is least favourable.
     pub worst: Ratios,
 }
 
@@ -48,7 +48,7 @@ pub fn summarise(cells: &[CellReport]) -> Vec<LockSummary> {
 }
 
 fn summarise_lock(lock: &'static str, cells: &[CellReport]) -> LockSummary {
-    let ratios: Vec<Ratios> = (cells.iter().filter(|cell| cell.contended))
+    let ratios: Vec<Ratios> = (cells.iter().filter(|cell| cell.summarised))
         .filter_map(|cell| Some(Ratios::of(cell.result(lock)?, cell)))
         .collect();
     let column =

@@ -4,7 +4,7 @@ use super::report::{CellReport, LockReport, Report, Waits, describe};
 use super::select::{Selection, listed};
 use super::summary::{LockSummary, Ratios};
 use super::table::{Format, section, table};
-use super::units::{digits, nanos};
+use super::units::{count, digits, nanos};
 
 struct Column {
     title: &'static str,
@@ -30,7 +30,7 @@ const COLUMNS: &[Column] = &[
     },
     Column {
         title: "vs pthread",
-        legend: "2.00x is twice as good as pthread_mutex, 0.50x half as good",
+        legend: "2.00x is twice as good as pthread, 0.50x half as good",
         introductory: true,
         value: |lock, cell| Some(digits(lock.advantage_over(cell.baseline()?)) + "x"),
     },
@@ -176,9 +176,12 @@ fn summary_table(report: &Report, format: Format) -> String {
         let best = cell.best_peer().map_or("-", |peer| peer.lock);
         rows.push(row(&[&cell.label(), best], locks().map(ratios)));
     }
-    let contended = report.cells.iter().filter(|cell| cell.contended).count();
-    if contended > 0 {
-        let over = format!("{contended} contended");
+    let summarised = || report.cells.iter().filter(|cell| cell.summarised);
+    if summarised().next().is_some() {
+        let over = match summarised().count() {
+            cells if summarised().all(|cell| cell.contended) => format!("{cells} contended"),
+            cells => count(cells, "cell"),
+        };
         rows.push(row(
             &["geometric mean", &over],
             locks().map(|ours| show(ours.geometric_mean)),

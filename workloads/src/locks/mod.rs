@@ -4,15 +4,19 @@
 
 #[cfg(feature = "abseil")]
 mod abseil;
+mod family;
 mod foreign;
 #[cfg(feature = "nsync")]
 mod nsync;
+mod posix;
 mod pthread;
 
 use std::ops::DerefMut;
 use std::sync as std_sync;
 
 use crate::Contender;
+#[cfg(feature = "parking_lot")]
+use crate::Pair;
 use crate::Role::{Ours, Peer};
 
 /// What a workload keeps under a lock.
@@ -104,6 +108,7 @@ rust_lock!(TwoPhase, futexkit, Mutex, MutexGuard);
 rust_lock!(Asymmetric, futexkit, AsymmetricMutex, AsymmetricMutexGuard);
 rust_lock!(Bit31, futexkit, Bit31Mutex, Bit31MutexGuard);
 rust_lock!(Queue, futexkit, QueueMutex, QueueMutexGuard);
+rust_lock!(Pi, futexkit, PiMutex, PiMutexGuard);
 rust_lock!(
     Std,
     std_sync,
@@ -138,14 +143,17 @@ pub fn contenders() -> Vec<Contender> {
         Contender::with_condvar::<Bit31>("Bit31Mutex", Ours),
         Contender::with_condvar::<Queue>("QueueMutex", Ours),
         Contender::with_condvar::<Asymmetric>("AsymmetricMutex", Ours),
-        Contender::with_condvar::<pthread::Normal>(BASELINE, Peer),
+        family::ours(Contender::named("futexkit", Ours)),
+        family::of_libc(Contender::with_condvar::<pthread::Normal>(BASELINE, Peer)),
         #[cfg(target_env = "gnu")]
         Contender::with_condvar::<pthread::Adaptive>("pthread-adaptive", Peer),
-        Contender::with_condvar::<Std>("std", Peer),
+        family::of_std(Contender::with_condvar::<Std>("std", Peer)),
         #[cfg(feature = "parking_lot")]
-        Contender::with_condvar::<ParkingLot013>("parking_lot-0.13", Peer),
+        Contender::with_condvar::<ParkingLot013>("parking_lot-0.13", Peer)
+            .and_rwlock::<parking_lot::RwLock<Pair>>(),
         #[cfg(feature = "parking_lot")]
-        Contender::with_condvar::<ParkingLot012>("parking_lot-0.12", Peer),
+        Contender::with_condvar::<ParkingLot012>("parking_lot-0.12", Peer)
+            .and_rwlock::<parking_lot_012::RwLock<Pair>>(),
         #[cfg(feature = "usync")]
         Contender::with_condvar::<Usync>("usync", Peer),
         #[cfg(feature = "nsync")]

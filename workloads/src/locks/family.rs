@@ -1,0 +1,122 @@
+//! The reader-writer locks and the rest of the family, for each library that has them.
+
+use std::cell::Cell;
+use std::sync::{self as std_sync};
+
+use futexkit::shared::Segment;
+
+use super::{Pi, posix, pthread};
+use crate::condvar::even_queue;
+use crate::family::{Barrier, Once, barrier, hand_off, once, pool};
+use crate::mutex::{self, Counter, Plain};
+use crate::{Contender, Error, Pair, ReadWrite, Scene};
+
+pub(super) fn ours(contender: Contender) -> Contender {
+    contender
+        .and(Scene::Pi, mutex::run::<Plain<Pi>>)
+        .and(Scene::Shared, mutex::run::<Segment<u64>>)
+        .and(
+            Scene::Reentrant,
+            mutex::run::<futexkit::ReentrantMutex<Cell<u64>>>,
+        )
+}
+
+pub(super) fn of_libc(contender: Contender) -> Contender {
+    use posix::{INHERITING, RECURSIVE, ROBUST_SHARED, Special};
+    contender
+        .and_rwlock::<posix::PthreadRwLock>()
+        .and(Scene::HandOff, hand_off::<posix::Sem>)
+        .and(Scene::Pool, pool::<posix::Sem>)
+        .and(Scene::Barrier, barrier::<posix::PthreadBarrier>)
+        .and(Scene::Pi, mutex::run::<Special<INHERITING>>)
+        .and(Scene::Shared, mutex::run::<Special<ROBUST_SHARED>>)
+        .and(Scene::Reentrant, mutex::run::<Special<RECURSIVE>>)
+        .and(Scene::Once, once::<posix::PthreadOnce>)
+        .and(Scene::Monitor, even_queue::<pthread::Normal>)
+}
+
+pub(super) fn of_std(contender: Contender) -> Contender {
+    contender
+        .and_rwlock::<std_sync::RwLock<Pair>>()
+        .and(Scene::Barrier, barrier::<std_sync::Barrier>)
+        .and(Scene::Once, once::<std_sync::Once>)
+}
+
+/// Implements [`ReadWrite`] for `$krate::RwLock`, whose guards `$unwrap` gets at.
+macro_rules! read_write {
+    ($krate:ident $(, $unwrap:ident)?) => {
+        impl ReadWrite for $krate::RwLock<Pair> {
+            #[inline(always)]
+            fn reading<R>(&self, f: impl FnOnce(&Pair) -> R) -> R {
+                f(&self.read()$(.$unwrap())?)
+            }
+
+            #[inline(always)]
+            fn writing<R>(&self, f: impl FnOnce(&Pair) -> R) -> R {
+                f(&self.write()$(.$unwrap())?)
+            }
+        }
+    };
+}
+
+read_write!(std_sync, unwrap);
+#[cfg(feature = "parking_lot")]
+read_write!(parking_lot);
+#[cfg(feature = "parking_lot")]
+read_write!(parking_lot_012);
+
+/// Implements [`Barrier`] and [`Once`] for a crate that has std's names.
+macro_rules! barrier_and_once {
+    ($krate:ident) => {
+        impl Barrier for $krate::Barrier {
+            fn of(threads: usize) -> Result<Self, Error> {
+                Ok(Self::new(threads))
+            }
+
+            #[inline(always)]
+            fn meet(&self) -> bool {
+                self.wait().is_leader()
+            }
+        }
+
+        impl Once for $krate::Once {
+            fn fresh() -> Self {
+                Self::new()
+            }
+
+            #[inline(always)]
+            fn call(&self, body: extern "C" fn()) {
+                self.call_once(|| body());
+            }
+        }
+    };
+}
+
+barrier_and_once!(std_sync);
+
+impl Counter for futexkit::ReentrantMutex<Cell<u64>> {
+    fn zero() -> Result<Self, Error> {
+        Ok(Self::default())
+    }
+
+    #[inline(always)]
+    fn locked<R>(&self, f: impl FnOnce(&mut u64) -> R) -> R {
+        let (_outer, inner) = (self.lock(), self.lock());
+        let mut count = inner.get();
+        let result = f(&mut count);
+        inner.set(count);
+        result
+    }
+}
+
+impl Counter for Segment<u64> {
+    fn zero() -> Result<Self, Error> {
+        Self::anonymous(&0)
+            .map_err(|error| Error::Create("a segment", std::io::Error::other(error)))
+    }
+
+    #[inline(always)]
+    fn locked<R>(&self, f: impl FnOnce(&mut u64) -> R) -> R {
+        f(&mut self.mutex().lock().expect("no owner dies"))
+    }
+}
