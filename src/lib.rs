@@ -29,6 +29,8 @@
 //! | [`Bit31Mutex`] | To read and trace glibc's classic futex lock |
 //! | [`Condvar`] | To wait for a condition, under any of the mutexes |
 //! | [`shared`] | Between processes, any of which may be killed |
+//! | [`Semaphore`] | To count permits: a pool, a limit, a signal |
+//! | [`Barrier`] | To keep a group of threads in step |
 //! | [`park`] | To build a blocking primitive of your own |
 //! | [`futex`] | For the system call itself |
 //!
@@ -70,14 +72,17 @@
 //! | `derive` | Derive macros for [`shared::Pod`] and [`shared::Zeroable`] |
 //! | `serde` | `Serialize` and `Deserialize` for locks |
 
+mod barrier;
 mod condvar;
 mod mutex;
 pub mod park;
 mod reentrant;
+mod semaphore;
 #[cfg(not(loom))]
 pub mod shared;
 mod wait;
 
+pub use barrier::{Barrier, BarrierWaitResult};
 pub use condvar::{Condvar, WaitTimeoutResult};
 pub use futexkit_sys::futex;
 pub use lock_api;
@@ -85,6 +90,7 @@ pub use lock_api;
 pub use lock_api::ArcMutexGuard;
 pub use mutex::aliases::*;
 pub use reentrant::{MappedReentrantMutexGuard, RawThreadId, ReentrantMutex, ReentrantMutexGuard};
+pub use semaphore::{Semaphore, SemaphorePermit};
 
 /// The algorithms, as [`lock_api`] raw locks that guard no data.
 pub mod raw {

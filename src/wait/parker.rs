@@ -103,7 +103,7 @@ impl Parker {
         Site::at(self.word.address().addr())
     }
 
-    fn is_unparked(&self) -> bool {
+    pub(super) fn is_unparked(&self) -> bool {
         // Acquire: pairs with `unpark`.
         self.word.load(Acquire) == UNPARKED
     }

@@ -127,6 +127,17 @@ impl<T> Locked<'_, T> {
         body(&mut waiter)
     }
 
+    /// How many nodes are queued, counting any that left from the middle.
+    pub(crate) fn len(&self) -> u32 {
+        // SAFETY: queued nodes are alive while we hold the guard.
+        unsafe {
+            self.head.as_ref().map_or(0, |head| {
+                let last = (*head.previous.get()).ticket.get();
+                last.wrapping_sub(head.ticket.get()).saturating_add(1)
+            })
+        }
+    }
+
     /// Claims the thread that has waited longest, if any.
     pub(crate) fn claim_first(&mut self) -> Batch<T> {
         self.claim(|_| Pick::Last)
@@ -149,6 +160,9 @@ impl<T> Locked<'_, T> {
                 let (this, node) = (cursor, &*cursor);
                 cursor = node.next.get();
                 let choice = pick(&node.wish);
+                if choice == Pick::Stop {
+                    return batch;
+                }
                 if choice != Pick::Skip && node.decide(CLAIMED) {
                     self.unlink(node);
                     node.next.set(ptr::null());
@@ -222,6 +236,8 @@ pub(crate) enum Pick {
     /// Take it and stop.
     Last,
     Skip,
+    /// Skip it and all behind it.
+    Stop,
 }
 
 impl<T> Node<T> {
@@ -265,6 +281,15 @@ impl<T> Waiter<'_, T> {
         *self.claimed.insert(claimed)
     }
 
+    /// Whether `park` would return true at once.
+    pub(crate) fn is_unparked(&self) -> bool {
+        self.node.parker.is_unparked()
+    }
+
+    pub(crate) fn wish(&self) -> &T {
+        &self.node.wish
+    }
+
     /// Leaves the queue. If a waker was first, waits for its unpark and returns true.
     #[cold]
     fn give_up(&self) -> bool {
@@ -301,9 +326,14 @@ impl<T> Batch<T> {
     }
 
     pub(crate) fn len(&self) -> usize {
+        self.wishes().count()
+    }
+
+    pub(crate) fn wishes(&self) -> impl Iterator<Item = &T> {
         // SAFETY: claimed nodes are alive until this batch unparks them.
         let node = |pointer: *const Node<T>| unsafe { pointer.as_ref() };
-        std::iter::successors(node(self.first), |this| node(this.next.get())).count()
+        std::iter::successors(node(self.first), move |this| node(this.next.get()))
+            .map(|this| &this.wish)
     }
 
     /// Unparks the first waiter, who inherits the rest of the batch.

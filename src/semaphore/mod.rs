@@ -1,0 +1,311 @@
+//! The counting semaphore and its permits. `raw.rs` has the algorithm.
+
+mod raw;
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use self::raw::Raw;
+use crate::futex::Deadline;
+use crate::wait::deadline_at;
+
+/// A counting semaphore. Any thread may release permits, whether or not it took any.
+///
+/// The `acquire` methods take permits for good, and the `permit` methods return a
+/// [`SemaphorePermit`] that gives them back.
+///
+/// Running threads may overtake a sleeping one until it has waited about a
+/// millisecond. Then released permits are saved for it, so a large request does not
+/// starve, and smaller ones wait behind it even if there is enough for them.
+///
+/// ```
+/// use futexkit::Semaphore;
+///
+/// let (connections, finished) = (Semaphore::new(2), Semaphore::new(0));
+/// std::thread::scope(|s| {
+///     for _ in 0..5 {
+///         s.spawn(|| {
+///             let _connection = connections.permit(); // two threads at a time
+///             finished.release();
+///         });
+///     }
+///     finished.acquire_many(5);
+/// });
+/// assert_eq!(connections.available_permits(), 2);
+/// ```
+pub struct Semaphore {
+    raw: Raw,
+}
+
+/// A count in the word's terms. One that is too large stays so.
+#[inline]
+fn narrow(permits: usize) -> u32 {
+    permits.try_into().unwrap_or(u32::MAX)
+}
+
+impl Semaphore {
+    /// The most permits that a semaphore can hold: 2<sup>30</sup> - 1.
+    pub const MAX_PERMITS: usize = raw::PERMITS as usize;
+
+    /// A semaphore that holds `permits`.
+    ///
+    /// # Panics
+    ///
+    /// If that is more than [`MAX_PERMITS`](Self::MAX_PERMITS).
+    #[inline]
+    #[track_caller]
+    pub const fn new(permits: usize) -> Self {
+        assert!(
+            permits <= Self::MAX_PERMITS,
+            "a semaphore cannot start with more than Semaphore::MAX_PERMITS permits"
+        );
+        Self {
+            raw: Raw::new(permits as u32),
+        }
+    }
+
+    /// How many permits it holds now, counting any that are saved for a waiter.
+    #[inline]
+    pub fn available_permits(&self) -> usize {
+        self.raw.permits() as usize
+    }
+
+    /// Waits for a permit and takes it.
+    #[inline]
+    pub fn acquire(&self) {
+        self.acquire_many(1);
+    }
+
+    /// Waits for `permits` and takes them all at once. Zero never waits.
+    ///
+    /// # Panics
+    ///
+    /// If that is more than [`MAX_PERMITS`](Self::MAX_PERMITS), as does every method
+    /// that could wait for so many.
+    #[inline]
+    #[track_caller]
+    pub fn acquire_many(&self, permits: usize) {
+        self.acquire_deadline(permits, None);
+    }
+
+    /// Takes a permit if that needs no wait. Returns whether it did.
+    #[inline]
+    #[must_use]
+    pub fn try_acquire(&self) -> bool {
+        self.try_acquire_many(1)
+    }
+
+    /// [`acquire`](Self::acquire) for at most `timeout`. Returns whether it took one.
+    #[inline]
+    #[must_use]
+    pub fn try_acquire_for(&self, timeout: Duration) -> bool {
+        self.try_acquire_many_for(1, timeout)
+    }
+
+    /// [`acquire`](Self::acquire) until `timeout`. Returns whether it took one.
+    #[inline]
+    #[must_use]
+    pub fn try_acquire_until(&self, timeout: Instant) -> bool {
+        self.try_acquire_many_until(1, timeout)
+    }
+
+    /// Takes all of `permits` if that needs no wait, or else none and returns false.
+    #[inline]
+    #[must_use]
+    pub fn try_acquire_many(&self, permits: usize) -> bool {
+        self.raw.try_acquire(narrow(permits))
+    }
+
+    /// [`acquire_many`](Self::acquire_many) for at most `timeout`. False means that it
+    /// took none.
+    #[inline]
+    #[must_use]
+    #[track_caller]
+    pub fn try_acquire_many_for(&self, permits: usize, timeout: Duration) -> bool {
+        self.raw.take(narrow(permits)) || self.acquire_slow(permits, Some(Deadline::after(timeout)))
+    }
+
+    /// [`acquire_many`](Self::acquire_many) until `timeout`. False means that it took
+    /// none.
+    #[inline]
+    #[must_use]
+    #[track_caller]
+    pub fn try_acquire_many_until(&self, permits: usize, timeout: Instant) -> bool {
+        self.raw.take(narrow(permits)) || self.acquire_slow(permits, Some(deadline_at(timeout)))
+    }
+
+    /// Adds a permit.
+    ///
+    /// # Panics
+    ///
+    /// As [`release_many`](Self::release_many) does.
+    #[inline]
+    #[track_caller]
+    pub fn release(&self) {
+        self.release_many(1);
+    }
+
+    /// Adds `permits`.
+    ///
+    /// # Panics
+    ///
+    /// If the count would pass [`MAX_PERMITS`](Self::MAX_PERMITS). It stays as it was.
+    #[inline]
+    #[track_caller]
+    pub fn release_many(&self, permits: usize) {
+        assert!(
+            self.checked_release(permits),
+            "releasing {permits} would take the semaphore past Semaphore::MAX_PERMITS"
+        );
+    }
+
+    /// [`acquire`](Self::acquire), undone when the result is dropped.
+    #[inline]
+    pub fn permit(&self) -> SemaphorePermit<'_> {
+        self.permit_many(1)
+    }
+
+    /// [`acquire_many`](Self::acquire_many), undone when the result is dropped.
+    #[inline]
+    #[track_caller]
+    pub fn permit_many(&self, permits: usize) -> SemaphorePermit<'_> {
+        self.acquire_many(permits);
+        self.held(permits)
+    }
+
+    /// [`permit`](Self::permit), if that needs no wait.
+    #[inline]
+    #[must_use]
+    pub fn try_permit(&self) -> Option<SemaphorePermit<'_>> {
+        self.try_permit_many(1)
+    }
+
+    /// [`permit`](Self::permit) for at most `timeout`.
+    #[inline]
+    #[must_use]
+    pub fn try_permit_for(&self, timeout: Duration) -> Option<SemaphorePermit<'_>> {
+        self.try_permit_many_for(1, timeout)
+    }
+
+    /// [`permit`](Self::permit) until `timeout`.
+    #[inline]
+    #[must_use]
+    pub fn try_permit_until(&self, timeout: Instant) -> Option<SemaphorePermit<'_>> {
+        self.try_permit_many_until(1, timeout)
+    }
+
+    /// [`permit_many`](Self::permit_many), if that needs no wait.
+    #[inline]
+    #[must_use]
+    pub fn try_permit_many(&self, permits: usize) -> Option<SemaphorePermit<'_>> {
+        self.try_acquire_many(permits).then(|| self.held(permits))
+    }
+
+    /// [`permit_many`](Self::permit_many) for at most `timeout`.
+    #[inline]
+    #[must_use]
+    #[track_caller]
+    pub fn try_permit_many_for(
+        &self,
+        permits: usize,
+        timeout: Duration,
+    ) -> Option<SemaphorePermit<'_>> {
+        self.try_acquire_many_for(permits, timeout)
+            .then(|| self.held(permits))
+    }
+
+    /// [`permit_many`](Self::permit_many) until `timeout`.
+    #[inline]
+    #[must_use]
+    #[track_caller]
+    pub fn try_permit_many_until(
+        &self,
+        permits: usize,
+        timeout: Instant,
+    ) -> Option<SemaphorePermit<'_>> {
+        self.try_acquire_many_until(permits, timeout)
+            .then(|| self.held(permits))
+    }
+
+    /// Returns whether it took `permits` before the deadline.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn acquire_deadline(&self, permits: usize, deadline: Option<Deadline>) -> bool {
+        self.raw.take(narrow(permits)) || self.acquire_slow(permits, deadline)
+    }
+
+    /// Adds `permits`, or none and returns false if the count would overflow.
+    #[inline]
+    pub(crate) fn checked_release(&self, permits: usize) -> bool {
+        self.raw.release(narrow(permits))
+    }
+
+    #[cold]
+    #[track_caller]
+    fn acquire_slow(&self, permits: usize, deadline: Option<Deadline>) -> bool {
+        assert!(
+            permits <= Self::MAX_PERMITS,
+            "a request for {permits} permits, more than Semaphore::MAX_PERMITS, can never be met"
+        );
+        self.raw.acquire_slow(narrow(permits), deadline)
+    }
+
+    #[inline]
+    fn held(&self, permits: usize) -> SemaphorePermit<'_> {
+        SemaphorePermit {
+            semaphore: self,
+            permits,
+        }
+    }
+}
+
+/// A semaphore with no permits.
+impl Default for Semaphore {
+    fn default() -> Self {
+        Self::new(0)
+    }
+}
+
+impl fmt::Debug for Semaphore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Semaphore")
+            .field("permits", &self.available_permits())
+            .finish_non_exhaustive()
+    }
+}
+
+/// Permits that go back to their [`Semaphore`] when this is dropped, on any thread.
+///
+/// ```
+/// let pool = futexkit::Semaphore::new(3);
+/// drop(pool.permit_many(2));
+/// pool.permit().forget();
+/// assert_eq!(pool.available_permits(), 2);
+/// ```
+#[derive(Debug)]
+#[must_use = "the permits go back at once if this is not kept"]
+pub struct SemaphorePermit<'a> {
+    semaphore: &'a Semaphore,
+    permits: usize,
+}
+
+impl SemaphorePermit<'_> {
+    /// How many permits this holds.
+    #[inline]
+    pub fn count(&self) -> usize {
+        self.permits
+    }
+
+    /// Keeps the permits out of the semaphore.
+    #[inline]
+    pub fn forget(self) {
+        std::mem::forget(self);
+    }
+}
+
+impl Drop for SemaphorePermit<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.semaphore.release_many(self.permits);
+    }
+}
