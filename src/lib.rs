@@ -27,6 +27,7 @@
 //! | [`PiMutex`] | When real-time threads share data with less urgent ones |
 //! | [`ReentrantMutex`] | When the owner must be able to lock again |
 //! | [`Bit31Mutex`] | To read and trace glibc's classic futex lock |
+//! | [`RwLock`] | When many threads read at once and few write |
 //! | [`Condvar`] | To wait for a condition, under any of the mutexes |
 //! | [`shared`] | Between processes, any of which may be killed |
 //! | [`Semaphore`] | To count permits: a pool, a limit, a signal |
@@ -77,6 +78,7 @@ mod condvar;
 mod mutex;
 pub mod park;
 mod reentrant;
+mod rwlock;
 mod semaphore;
 #[cfg(not(loom))]
 pub mod shared;
@@ -88,8 +90,11 @@ pub use futexkit_sys::futex;
 pub use lock_api;
 #[cfg(feature = "arc_lock")]
 pub use lock_api::ArcMutexGuard;
+#[cfg(feature = "arc_lock")]
+pub use lock_api::{ArcRwLockReadGuard, ArcRwLockUpgradableReadGuard, ArcRwLockWriteGuard};
 pub use mutex::aliases::*;
 pub use reentrant::{MappedReentrantMutexGuard, RawThreadId, ReentrantMutex, ReentrantMutexGuard};
+pub use rwlock::aliases::*;
 pub use semaphore::{Semaphore, SemaphorePermit};
 
 /// The algorithms, as [`lock_api`] raw locks that guard no data.
@@ -99,6 +104,7 @@ pub mod raw {
     pub use crate::mutex::pi::Pi;
     pub use crate::mutex::queue::Queue;
     pub use crate::mutex::two_phase::TwoPhase;
+    pub use crate::rwlock::RwLock;
     pub use crate::wait::policy::{Adaptive, Rounds, SpinPolicy};
 }
 

@@ -15,6 +15,10 @@ use std::time::Instant;
 
 use crate::futex::{Deadline, Futex, Scope, TimedWaitOutcome, WaitOutcome};
 
+/// How long a thread lets others overtake it. Trades the longest wait against
+/// hand-offs, each of which idles the lock for a wake-up.
+pub(crate) const PATIENCE: clock::Nanos = 1_000_000;
+
 /// The kernel's form of `instant`. The clock is read second, so it is never early.
 pub(crate) fn deadline_at(instant: Instant) -> Deadline {
     Deadline::after(instant.saturating_duration_since(Instant::now()))

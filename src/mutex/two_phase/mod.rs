@@ -45,15 +45,11 @@ use lock_api::{GuardNoSend, RawMutex, RawMutexFair};
 use self::role::{HEIR, LATECOMER, Role, WAITER};
 use self::state::{HELD, State, TICK, TICKS};
 use crate::futex::{Deadline, Futex};
-use crate::wait::clock::{self, Nanos};
+use crate::wait::clock;
 use crate::wait::policy::sealed::{Look, Spun, Target};
 use crate::wait::policy::{Adaptive, SpinPolicy};
 use crate::wait::site::Site;
-use crate::wait::{self, awake};
-
-/// How long a thread lets others overtake it. Trades the longest wait against
-/// hand-offs, each of which idles the lock for a wake-up.
-const PATIENCE: Nanos = 1_000_000;
+use crate::wait::{self, PATIENCE, awake};
 
 /// The raw lock of [`Mutex`](crate::Mutex): spins as the policy `S` says, then
 /// sleeps on its own 32-bit word.

@@ -1,0 +1,47 @@
+//! The reader-writer lock that guards data: `lock_api` over the raw lock.
+
+use crate::raw;
+
+/// A lock for many readers or one writer. Neither kind starves. It takes eight bytes.
+///
+/// A writer bars new readers while it waits for those inside. So **a thread that takes
+/// a second read guard can deadlock**: it waits for the writer, which waits for the
+/// first guard. `try_read` and the timed forms fail instead.
+///
+/// One upgradable reader may share the lock with plain readers, and become the writer
+/// with no other writer in between. See [`raw::RwLock`].
+///
+/// # Panics
+///
+/// At most 131,071 read guards can exist at once. Beyond that `try_read` returns `None`,
+/// and the other ways to get one panic.
+///
+/// ```
+/// use futexkit::{RwLock, RwLockUpgradableReadGuard};
+///
+/// let names = RwLock::new(vec!["ada"]);
+/// std::thread::scope(|s| {
+///     s.spawn(|| assert!(names.read().contains(&"ada")));
+///     let seen = names.upgradable_read();
+///     if !seen.contains(&"grace") {
+///         RwLockUpgradableReadGuard::upgrade(seen).push("grace");
+///     }
+/// });
+/// assert_eq!(names.read().len(), 2);
+/// ```
+pub type RwLock<T> = lock_api::RwLock<raw::RwLock, T>;
+
+/// Shares an [`RwLock`] until it is dropped.
+pub type RwLockReadGuard<'a, T> = lock_api::RwLockReadGuard<'a, raw::RwLock, T>;
+
+/// Holds an [`RwLock`] alone until it is dropped.
+pub type RwLockWriteGuard<'a, T> = lock_api::RwLockWriteGuard<'a, raw::RwLock, T>;
+
+/// Shares an [`RwLock`] with plain readers only, and can become an [`RwLockWriteGuard`].
+pub type RwLockUpgradableReadGuard<'a, T> = lock_api::RwLockUpgradableReadGuard<'a, raw::RwLock, T>;
+
+/// An [`RwLockReadGuard`] narrowed to a part of the data.
+pub type MappedRwLockReadGuard<'a, T> = lock_api::MappedRwLockReadGuard<'a, raw::RwLock, T>;
+
+/// An [`RwLockWriteGuard`] narrowed to a part of the data.
+pub type MappedRwLockWriteGuard<'a, T> = lock_api::MappedRwLockWriteGuard<'a, raw::RwLock, T>;

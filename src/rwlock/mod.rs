@@ -1,0 +1,203 @@
+//! The reader-writer lock.
+//!
+//! Readers count themselves in one word. A writer or an upgradable reader takes the
+//! word's one *seat*. To write, the seat's holder *closes* the lock to new readers and
+//! *drains* those inside. `state.rs` has the table of bits, `waiter.rs` the waiting
+//! loop, `sleepers.rs` the counts of waiters and `traits.rs` the fast paths.
+//!
+//! # Why no wake-up is lost
+//!
+//! A thread sleeps only on a value that keeps it out and carries its wake bit. Every
+//! change that could let it in goes through `commit`, which wakes it, except for a
+//! reader's exit, which wakes the drainer itself.
+//!
+//! - Opening wakes all readers.
+//! - Freeing the seat wakes the heir, or else clears `WAKE_SEAT` and wakes one waiter.
+//!   Later unlocks wake nobody while that thread is on its way. It ends by sleeping,
+//!   acquiring or timing out, and in all three cases sets the bit again. If it becomes
+//!   the heir, it does so once it stops being that.
+//! - The last counted thread of a line clears the line's bits, so that an idle lock
+//!   makes no system call and is kept for nobody. Then it reads the count again and
+//!   wakes whoever has joined. A joiner counts itself before its exchange on the word,
+//!   so either it is seen, or it sets its bit after the clearing.
+//!
+//! # Why nobody starves
+//!
+//! Readers cannot keep the seat's holder out, since it closes the lock. Waiters for the
+//! seat are woken in turn, and one that has waited `PATIENCE` becomes the heir. A reader
+//! that has waited as long sets `READER_TURN`: the next opening lasts until every
+//! counted reader is in. No reader joins the count of an open lock, so that ends.
+
+pub(crate) mod aliases;
+mod sleepers;
+mod spin;
+mod state;
+mod traits;
+mod waiter;
+
+use std::num::NonZeroU32;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+
+use self::sleepers::Sleepers;
+use self::state::{
+    CLOSED, HEIR, PENDING, READER_TURN, SEAT, SEAT_TURN, State, WAKE_DRAINER, WAKE_READERS,
+    WAKE_SEAT,
+};
+use self::waiter::{Goal, mask};
+use crate::futex::{Address, Deadline, Futex, Private};
+use crate::wait::{self, site::Site};
+
+/// The raw lock of [`RwLock`](crate::RwLock): two 32-bit words.
+///
+/// ```
+/// use futexkit::{lock_api, raw};
+///
+/// let lock = lock_api::RwLock::<raw::RwLock, _>::new(0);
+/// let guard = lock.write();
+/// lock_api::RwLockWriteGuard::unlock_fair(guard);
+/// ```
+#[repr(C)]
+pub struct RwLock {
+    word: Futex,
+    sleepers: Sleepers,
+}
+
+static_assertions::assert_eq_size!(RwLock, [Futex; 2]);
+
+/// Why a wait ended without the lock.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Refusal {
+    TimedOut,
+    TooManyReaders,
+}
+
+impl RwLock {
+    /// Waits for a read lock.
+    #[cold]
+    pub(crate) fn read_slow(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
+        if self.read_if_open() {
+            return Ok(());
+        }
+        self.wait(Goal::Read, deadline)
+    }
+
+    /// Waits for the write lock. Returns false if the deadline came first.
+    #[cold]
+    pub(crate) fn write_slow(&self, deadline: Option<Deadline>) -> bool {
+        // A thread that cannot wait has no cause to bar readers.
+        if wait::expired(deadline) {
+            return self.write_if_free();
+        }
+        self.wait(Goal::Write, deadline).is_ok() && self.drain(SEAT, deadline)
+    }
+
+    /// Waits for an upgradable lock. Returns false if the deadline came first.
+    #[cold]
+    pub(crate) fn upgradable_slow(&self, deadline: Option<Deadline>) -> bool {
+        self.wait(Goal::Upgradable, deadline).is_ok()
+    }
+
+    /// Waits to upgrade. Returns false, with the seat kept, if the deadline came first.
+    #[cold]
+    pub(crate) fn upgrade_slow(&self, deadline: Option<Deadline>) -> bool {
+        if wait::expired(deadline) {
+            return self.update(State::upgraded);
+        }
+        self.change(State::claimed);
+        self.drain(0, deadline)
+    }
+
+    fn drain(&self, gives_up: u32, deadline: Option<Deadline>) -> bool {
+        // Only the caller changes `PENDING`, so the load is not stale.
+        !State(self.word.load(Relaxed)).has(PENDING)
+            || self.wait(Goal::Drain { gives_up }, deadline).is_ok()
+    }
+
+    #[cold]
+    fn read_if_open(&self) -> bool {
+        let mut losses = 0_u32;
+        loop {
+            let (word, state) = self.load();
+            let Some(entered) = state.plus_reader() else {
+                return false;
+            };
+            if self.commit(word, entered).is_some() {
+                return true;
+            }
+            losses = losses.saturating_add(1);
+            spin::after_lost_race(losses);
+        }
+    }
+
+    #[cold]
+    fn write_if_free(&self) -> bool {
+        self.update(|state| state.seated()?.upgraded())
+    }
+
+    /// Makes a change that is always possible.
+    #[cold]
+    fn change(&self, change: impl Fn(State) -> State) {
+        self.update(|state| Some(change(state)));
+    }
+
+    /// Makes a change, unless `change` declines.
+    fn update(&self, change: impl Fn(State) -> Option<State>) -> bool {
+        loop {
+            let (word, state) = self.load();
+            let Some(next) = change(state) else {
+                return false;
+            };
+            if self.commit(word, next).is_some() {
+                return true;
+            }
+        }
+    }
+
+    #[inline]
+    fn load(&self) -> (u32, State) {
+        let word = self.word.load(Relaxed);
+        (word, State::current(word))
+    }
+
+    /// Tries to change `word` to `next`, and wakes whoever that lets in. Returns what it
+    /// stored. After the exchange it uses only the address.
+    fn commit(&self, word: u32, mut next: State) -> Option<u32> {
+        let (old, address) = (State(word), self.word.address());
+        if next.has(PENDING) && !next.has(READER_TURN) {
+            next = next.with(CLOSED);
+        }
+        let readers = next.has(WAKE_READERS) && !next.has(CLOSED);
+        if readers {
+            next = next.without(WAKE_READERS);
+        }
+        let seat = next.has(WAKE_SEAT) && !next.has(SEAT | HEIR);
+        if seat {
+            next = next.without(WAKE_SEAT);
+        }
+        let heir = next.has(HEIR) && old.has(SEAT) && !next.has(SEAT);
+        let drainer = next.has(WAKE_DRAINER) && next.is_drained() && !old.is_drained();
+        let latecomers = old.has(SEAT_TURN) && !next.has(SEAT_TURN);
+
+        let stored = next.stamped();
+        // AcqRel: pairs with the fast paths and with itself, for the guarded data and
+        // for the counts in `sleepers`.
+        (self.word.compare_exchange(word, stored, AcqRel, Relaxed)).ok()?;
+        let wake_if = |due, count, mask| {
+            if due {
+                wake(address, count, mask);
+            }
+        };
+        wake_if(readers, u32::MAX, mask::READER);
+        wake_if(seat, 1, mask::SEAT);
+        wake_if(heir, 1, mask::HEIR);
+        wake_if(drainer, 1, mask::DRAINER);
+        wake_if(latecomers, u32::MAX, mask::LATECOMER);
+        Some(stored)
+    }
+}
+
+#[cold]
+fn wake(address: Address<Private>, count: u32, mask: NonZeroU32) {
+    Site::at(address.addr()).note_wake();
+    address.wake_bitset(count, mask);
+}
