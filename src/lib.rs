@@ -32,6 +32,8 @@
 //! | [`shared`] | Between processes, any of which may be killed |
 //! | [`Semaphore`] | To count permits: a pool, a limit, a signal |
 //! | [`Barrier`] | To keep a group of threads in step |
+//! | [`Once`] | To initialise something one time |
+//! | [`Monitor`] | To wait for a condition on the data, with nothing to notify |
 //! | [`park`] | To build a blocking primitive of your own |
 //! | [`futex`] | For the system call itself |
 //!
@@ -75,7 +77,9 @@
 
 mod barrier;
 mod condvar;
+mod monitor;
 mod mutex;
+mod once;
 pub mod park;
 mod reentrant;
 mod rwlock;
@@ -92,7 +96,9 @@ pub use lock_api;
 pub use lock_api::ArcMutexGuard;
 #[cfg(feature = "arc_lock")]
 pub use lock_api::{ArcRwLockReadGuard, ArcRwLockUpgradableReadGuard, ArcRwLockWriteGuard};
+pub use monitor::{Monitor, MonitorGuard};
 pub use mutex::aliases::*;
+pub use once::{Once, OnceState};
 pub use reentrant::{MappedReentrantMutexGuard, RawThreadId, ReentrantMutex, ReentrantMutexGuard};
 pub use rwlock::aliases::*;
 pub use semaphore::{Semaphore, SemaphorePermit};

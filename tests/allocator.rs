@@ -2,6 +2,9 @@
 #![cfg(not(loom))]
 
 #[macro_use]
+#[path = "support/gates.rs"]
+mod gates;
+#[macro_use]
 #[path = "support/locks.rs"]
 mod locks;
 mod support;
@@ -55,6 +58,7 @@ for_locks!(sleeping:
     condvar_does_not_allocate,
     lock_guards_the_allocator_of_fresh_threads,
 );
+for_gates!(waiting_and_waking_do_not_allocate);
 watched!(
     control_a_box_is_counted,
     parking_with_a_handle_at_hand_does_not_allocate
@@ -87,6 +91,12 @@ fn condvar_does_not_allocate<R: TimedLock>() {
         assert_eq!(pair.condvar.notify_all(), 4);
     });
     assert_eq!((own, join_all(waiters)), (0, vec![0; 5]));
+}
+
+fn waiting_and_waking_do_not_allocate<G: gates::Gate>() {
+    let gate = support::leak(G::closed());
+    let waiter = sleeper(|| allocations_in(|| gate.pass()));
+    assert_eq!((allocations_in(|| gate.open()), waiter.join()), (0, 0));
 }
 
 fn parking_with_a_handle_at_hand_does_not_allocate() {

@@ -2,28 +2,36 @@
 #![cfg(not(loom))]
 
 #[macro_use]
+#[path = "../support/gates.rs"]
+mod gates;
+#[macro_use]
 #[path = "../support/locks.rs"]
 mod locks;
 #[path = "../support/mod.rs"]
 mod support;
 
 mod asymmetric;
+mod barrier;
 mod condvar;
 mod condvar_timeouts;
 mod fairness;
+mod family;
 #[cfg(any(feature = "arc_lock", feature = "serde"))]
 mod features;
 mod fork;
 mod free_after_unlock;
 mod harness;
+mod monitor;
 mod mutex;
 mod mutex_timeouts;
 mod no_syscall;
+mod once;
 mod one_cpu;
 mod panics;
 mod park;
 mod pi;
 mod priority;
 mod reentrant;
+mod semaphore;
 mod thread_exit;
 mod types;

@@ -3,12 +3,16 @@
 
 #![cfg(loom)]
 
+mod barrier;
 mod bit31;
 mod condvar;
 mod kernel;
+mod monitor;
 mod mutex;
+mod once;
 mod park;
 mod pi;
 mod queue;
+mod semaphore;
 mod support;
 mod two_phase;

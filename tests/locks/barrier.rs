@@ -1,0 +1,56 @@
+//! The barrier.
+#![cfg(not(loom))]
+
+use crate::support::leak;
+use crate::support::signals::{assert_sleeps_through_signals, keeps_errno, while_frozen};
+use crate::support::threads::{join_all, sleeper, spawn};
+use futexkit::Barrier;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+watched!(
+    nobody_passes_early_and_each_round_has_one_leader,
+    groups_of_none_or_one_never_wait,
+    slow_waiter_survives_the_rounds_of_others,
+    signals_do_not_end_a_wait,
+);
+
+fn nobody_passes_early_and_each_round_has_one_leader() {
+    const ROUNDS: usize = 100;
+    for threads in [2, 3, 40] {
+        let (barrier, arrived) = (leak(Barrier::new(threads)), leak(AtomicUsize::new(0)));
+        let leads = move |round: &usize| {
+            arrived.fetch_add(1, Relaxed);
+            let leader = barrier.wait().is_leader();
+            assert!(arrived.load(Relaxed) >= (round + 1) * threads);
+            leader
+        };
+        let run = move || (0..ROUNDS).filter(leads).collect::<Vec<_>>();
+        let mut led = join_all((0..threads).map(|_| spawn(run))).concat();
+        led.sort_unstable();
+        assert_eq!(led, Vec::from_iter(0..ROUNDS));
+    }
+}
+
+fn groups_of_none_or_one_never_wait() {
+    for barrier in [Barrier::new(0), Barrier::new(1)] {
+        assert!(barrier.wait().is_leader() && barrier.wait().is_leader());
+    }
+}
+
+fn slow_waiter_survives_the_rounds_of_others() {
+    let barrier = leak(Barrier::new(2));
+    let slow = sleeper(|| barrier.wait());
+    while_frozen(&slow, || {
+        assert!(barrier.wait().is_leader());
+        join_all([(); 2].map(|()| spawn(|| (0..256).for_each(|_| _ = barrier.wait()))));
+    });
+    assert!(!slow.join().is_leader());
+}
+
+fn signals_do_not_end_a_wait() {
+    let barrier = leak(Barrier::new(2));
+    let waiter = sleeper(|| keeps_errno(|| barrier.wait()));
+    assert_sleeps_through_signals(&waiter);
+    assert!(barrier.wait().is_leader());
+    waiter.join();
+}

@@ -1,0 +1,75 @@
+//! The monitor.
+
+use std::sync::Arc;
+
+use futexkit::Monitor;
+use futexkit_sys::os::Model;
+
+use crate::support::{Data, Doomed, LONG, join_all, spawn};
+
+const TWO: Model = Model::preemptions(3);
+const THREE: Model = Model::preemptions(2).spurious_wakes(0).stale_reads(0);
+
+fn fresh() -> Arc<Monitor<Data>> {
+    Arc::new(Monitor::new(Data::new()))
+}
+
+#[test]
+fn three_threads_go_in_the_order_of_their_conditions() {
+    THREE.check(|| {
+        let monitor = fresh();
+        let waiters = [2, 1].map(|turn| {
+            spawn(&monitor, move |monitor| {
+                assert_eq!(
+                    monitor.lock_when(|data| data.get() == turn).bump(),
+                    turn + 1
+                );
+            })
+        });
+        monitor.lock().bump();
+        join_all(waiters);
+    });
+}
+
+#[test]
+fn timeout_against_hand_off() {
+    TWO.check(|| {
+        let monitor = fresh();
+        let waiter = spawn(&monitor, |monitor| {
+            // The model sees a race on this if the condition runs after the wait is over.
+            let calls = Data::new();
+            let ready = |data: &Data| calls.bump() > 0 && data.get() == 1;
+            let guard = monitor.try_lock_when_for(ready, LONG);
+            calls.bump();
+            guard.map_or(1, |data| data.bump())
+        });
+        monitor.lock().bump();
+        let last = waiter.join();
+        assert_eq!(monitor.lock().get(), last);
+    });
+}
+
+#[test]
+fn timed_wait_returns_with_the_lock() {
+    TWO.check(|| {
+        let monitor = fresh();
+        let mut data = monitor.lock();
+        let setter = spawn(&monitor, |monitor| monitor.lock().bump());
+        let set = data.wait_until_for(|data| data.get() == 1, LONG);
+        assert_eq!(data.bump(), 1 + u32::from(set));
+        drop(data);
+        setter.join();
+    });
+}
+
+#[test]
+fn next_owner_may_free_it() {
+    TWO.check(|| {
+        let monitor = Arc::new(Doomed::new(Monitor::new(false)));
+        let setter = spawn(&monitor, |monitor| *monitor.get().lock() = true);
+        drop(monitor.get().lock_when(|&set| set));
+        // SAFETY: the only call.
+        unsafe { monitor.free() };
+        setter.join();
+    });
+}

@@ -1,0 +1,35 @@
+//! One-time initialisation.
+
+use std::sync::Arc;
+
+use futexkit::Once;
+use futexkit_sys::os::Model;
+
+use crate::support::{Data, Doomed, spawn};
+
+#[test]
+fn two_callers_and_a_waiter_see_one_run() {
+    Model::preemptions(2).check(|| {
+        let scene = Arc::new((Once::new(), Data::new()));
+        let call = |(once, data): &(Once, Data)| {
+            once.call_once(|| _ = data.bump());
+            data.get()
+        };
+        let callers = [(); 2].map(|()| spawn(&scene, call));
+        scene.0.wait();
+        assert_eq!(scene.1.get(), 1);
+        assert_eq!(callers.map(|caller| caller.join()), [1, 1]);
+    });
+}
+
+#[test]
+fn waiter_may_free_it() {
+    Model::preemptions(3).check(|| {
+        let once = Arc::new(Doomed::new(Once::new()));
+        let caller = spawn(&once, |once| once.get().call_once(|| ()));
+        once.get().wait();
+        // SAFETY: the only call.
+        unsafe { once.free() };
+        caller.join();
+    });
+}
