@@ -118,6 +118,26 @@ fn default_suite_races_our_locks_against_pthread_and_std() {
 }
 
 #[test]
+fn every_primitive_meets_its_counterpart_and_every_cell_is_in_the_mean() {
+    for (suite, ours, cells) in [("rwlock", "RwLock", 16), ("family", "futexkit", 18)] {
+        let (text, json) = bench(suite, &format!("--suite {suite} --runs 1"));
+        assert!(text.contains(&format!("{cells} cells")), "{text}");
+        let log_ratio = |cell: &serde_json::Value| {
+            let results = items(&cell["results"]);
+            assert!(results.iter().all(|result| result["wait_ns"].is_object()));
+            let time = |lock: &str| {
+                let result = results.iter().find(|result| result["lock"] == lock);
+                number(&result.unwrap()["time_ns"]["median"])
+            };
+            (time("pthread") / time(ours)).ln()
+        };
+        let logs: f64 = items(&json["cells"]).iter().map(log_ratio).sum();
+        let reported = number(&json["summary"][0]["geometric_mean"]["vs_pthread"]);
+        assert!((reported.ln() - logs / f64::from(cells)).abs() < 1e-9);
+    }
+}
+
+#[test]
 fn every_lock_in_the_build_completes_both_grids() {
     for (suite, cells, contended) in [("mutex", 13, 11), ("condvar", 6, 5)] {
         let (_, json) = bench(suite, &format!("--suite {suite} --runs 1 --no-latency"));

@@ -1,24 +1,31 @@
 //! The reader-writer locks and the rest of the family, for each library that has them.
 
 use std::cell::Cell;
-use std::sync::{self as std_sync};
+use std::ops::DerefMut;
+use std::sync::{self as std_sync, Arc};
 
 use futexkit::shared::Segment;
 
-use super::{Pi, posix, pthread};
-use crate::condvar::even_queue;
-use crate::family::{Barrier, Once, barrier, hand_off, once, pool};
+use super::{Data, Pi, posix, pthread};
+use crate::condvar::{Event, Guarded, even_queue};
+use crate::family::{Barrier, Once, Semaphore, barrier, hand_off, once, pool};
+use crate::harness::Aligned;
 use crate::mutex::{self, Counter, Plain};
 use crate::{Contender, Error, Pair, ReadWrite, Scene};
 
 pub(super) fn ours(contender: Contender) -> Contender {
     contender
+        .and(Scene::HandOff, hand_off::<futexkit::Semaphore>)
+        .and(Scene::Pool, pool::<futexkit::Semaphore>)
+        .and(Scene::Barrier, barrier::<futexkit::Barrier>)
         .and(Scene::Pi, mutex::run::<Plain<Pi>>)
         .and(Scene::Shared, mutex::run::<Segment<u64>>)
         .and(
             Scene::Reentrant,
             mutex::run::<futexkit::ReentrantMutex<Cell<u64>>>,
         )
+        .and(Scene::Once, once::<futexkit::Once>)
+        .and(Scene::Monitor, even_queue::<Monitor>)
 }
 
 pub(super) fn of_libc(contender: Contender) -> Contender {
@@ -59,6 +66,7 @@ macro_rules! read_write {
     };
 }
 
+read_write!(futexkit);
 read_write!(std_sync, unwrap);
 #[cfg(feature = "parking_lot")]
 read_write!(parking_lot);
@@ -92,7 +100,28 @@ macro_rules! barrier_and_once {
     };
 }
 
+barrier_and_once!(futexkit);
 barrier_and_once!(std_sync);
+
+impl Semaphore for futexkit::Semaphore {
+    fn holding(permits: usize) -> Result<Self, Error> {
+        Ok(Self::new(permits))
+    }
+
+    #[inline(always)]
+    fn take(&self) {
+        self.acquire();
+    }
+
+    #[inline(always)]
+    fn give(&self) {
+        self.release();
+    }
+
+    fn permits(&self) -> u64 {
+        self.available_permits() as u64
+    }
+}
 
 impl Counter for futexkit::ReentrantMutex<Cell<u64>> {
     fn zero() -> Result<Self, Error> {
@@ -118,5 +147,24 @@ impl Counter for Segment<u64> {
     #[inline(always)]
     fn locked<R>(&self, f: impl FnOnce(&mut u64) -> R) -> R {
         f(&mut self.mutex().lock().expect("no owner dies"))
+    }
+}
+
+struct Monitor;
+
+impl Guarded for Monitor {
+    type State<T: Data> = Aligned<futexkit::Monitor<T>>;
+
+    fn create<T: Data>() -> Arc<Self::State<T>> {
+        Arc::default()
+    }
+
+    #[inline(always)]
+    fn when<T: Data>(
+        monitor: &Self::State<T>,
+        _: Event,
+        ready: impl Fn(&T) -> bool + Send + Sync,
+    ) -> impl DerefMut<Target = T> {
+        monitor.0.lock_when(ready)
     }
 }

@@ -14,10 +14,8 @@ mod pthread;
 use std::ops::DerefMut;
 use std::sync as std_sync;
 
-use crate::Contender;
-#[cfg(feature = "parking_lot")]
-use crate::Pair;
 use crate::Role::{Ours, Peer};
+use crate::{Contender, Pair};
 
 /// What a workload keeps under a lock.
 pub trait Data: Default + Send + 'static {}
@@ -143,6 +141,7 @@ pub fn contenders() -> Vec<Contender> {
         Contender::with_condvar::<Bit31>("Bit31Mutex", Ours),
         Contender::with_condvar::<Queue>("QueueMutex", Ours),
         Contender::with_condvar::<Asymmetric>("AsymmetricMutex", Ours),
+        Contender::named("RwLock", Ours).and_rwlock::<futexkit::RwLock<Pair>>(),
         family::ours(Contender::named("futexkit", Ours)),
         family::of_libc(Contender::with_condvar::<pthread::Normal>(BASELINE, Peer)),
         #[cfg(target_env = "gnu")]
