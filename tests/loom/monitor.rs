@@ -51,7 +51,7 @@ fn timeout_against_hand_off() {
 
 #[test]
 fn timed_wait_returns_with_the_lock() {
-    TWO.check(|| {
+    Model::preemptions(2).check(|| {
         let monitor = fresh();
         let mut data = monitor.lock();
         let setter = spawn(&monitor, |monitor| monitor.lock().bump());

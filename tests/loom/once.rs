@@ -9,7 +9,7 @@ use crate::support::{Data, Doomed, spawn};
 
 #[test]
 fn two_callers_and_a_waiter_see_one_run() {
-    Model::preemptions(2).check(|| {
+    Model::preemptions(2).spurious_wakes(0).check(|| {
         let scene = Arc::new((Once::new(), Data::new()));
         let call = |(once, data): &(Once, Data)| {
             once.call_once(|| _ = data.bump());

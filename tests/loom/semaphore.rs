@@ -81,7 +81,7 @@ fn overtaken_waiter_passes_its_wake_up_on() {
 
 #[test]
 fn next_owner_may_free_it() {
-    TWO.check(|| {
+    Model::preemptions(2).spurious_wakes(0).check(|| {
         let semaphore = Arc::new(Doomed::new(Semaphore::new(0)));
         let releaser = spawn(&semaphore, |semaphore| semaphore.get().release());
         while !semaphore.get().try_acquire_for(LONG) {}
