@@ -48,7 +48,8 @@ const WAITER: u32 = 1 << 3;
 const WAITERS: u32 = QUIET_UNLOCK - WAITER;
 /// Unlocks go back to plain when `QUIET` is full, so 65,535 unlocks at least lie between
 /// a lock's rounds of `membarrier`. Trades those calls against the cost of fenced unlocks.
-const QUIET_UNLOCK: u32 = 1 << 16;
+/// loom gets a spell of two unlocks, so that its models reach the end of one.
+const QUIET_UNLOCK: u32 = 1 << if cfg!(loom) { 31 } else { 16 };
 const QUIET: u32 = !(QUIET_UNLOCK - 1);
 
 /// Without `membarrier`, the first and the longest sleep between looks. A missed waiter

@@ -108,7 +108,7 @@ fn notify_all_reaches_every_waiter() {
 }
 
 #[test]
-fn relay_passes_through_a_waiter_whose_time_is_up() {
+fn broadcast_meets_a_waiter_whose_time_is_up() {
     THREE.check(|| {
         let scene: Arc<Scene> = Scene::new();
         let first = queued(&scene, &scene.mutex, Scene::wait_for);

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use futexkit::futex::{Deadline, Futex, RequeueOutcome, TimedWaitOutcome};
-use futexkit_sys::os::{Model, settle};
+use futexkit_sys::os::{Model, heavy_fence, light_fence, settle};
 
 use crate::support::{Data, Doomed, LONG, join_all, spawn};
 
@@ -115,6 +115,29 @@ fn requeue_moves_sleepers() {
         assert_eq!((from.wake(1), to.wake(1)), (0, 1));
         join_all(sleepers);
     });
+}
+
+/// Each of two threads stores, fences and loads the other's word. Can both miss?
+fn store_buffering(fence: fn()) -> String {
+    let words = Arc::new((word(), word()));
+    let other = spawn(&words, |(theirs, own)| {
+        own.store(1, Relaxed);
+        light_fence();
+        theirs.load(Relaxed)
+    });
+    words.0.store(1, Relaxed);
+    fence();
+    let seen = words.1.load(Relaxed) | other.join();
+    if seen == 0 { "missed" } else { "seen" }.into()
+}
+
+#[test]
+fn light_fence_orders_only_with_a_heavy_one_that_succeeds() {
+    let (model, either) = (QUIET.stale_reads(2), ["missed", "seen"]);
+    let heavy = || store_buffering(|| _ = heavy_fence());
+    assert_outcomes(model, &["seen"], heavy);
+    assert_outcomes(model.membarriers(0), &either, heavy);
+    assert_outcomes(model, &either, || store_buffering(light_fence));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 
 #![cfg(loom)]
 
+mod asymmetric;
 mod barrier;
 mod bit31;
 mod condvar;

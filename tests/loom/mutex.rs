@@ -48,11 +48,15 @@ pub fn race<R: Lock>(model: Model, actors: &[Actor<R>]) -> Report {
     let actors = actors.to_vec();
     model.check(move || {
         let mutex = Arc::new(Mutex::new(Data::new()));
-        let others = Vec::from_iter(actors[1..].iter().map(|&actor| spawn(&mutex, actor)));
-        let own = actors[0](&mutex);
-        let others: u32 = others.into_iter().map(|other| other.join()).sum();
-        assert_at_rest(&mutex, own + others);
+        assert_at_rest(&mutex, run_at_once(&mutex, &actors));
     })
+}
+
+/// Runs the first actor here and each other on a new thread. Returns their sum.
+pub fn run_at_once<R: Lock>(mutex: &Arc<Mutex<R, Data>>, actors: &[Actor<R>]) -> u32 {
+    let others = Vec::from_iter(actors[1..].iter().map(|&actor| spawn(mutex, actor)));
+    let own = actors[0](mutex);
+    own + others.into_iter().map(|other| other.join()).sum::<u32>()
 }
 
 /// The lock is held until `sleepers` have gone to sleep for it in turn. Its owner
@@ -82,7 +86,7 @@ pub fn release<R: Lock>(
     })
 }
 
-fn assert_at_rest<R: Lock>(mutex: &Mutex<R, Data>, total: u32) {
+pub fn assert_at_rest<R: Lock>(mutex: &Mutex<R, Data>, total: u32) {
     let calls = futex_calls();
     let seen = mutex.try_lock().expect("the lock was left held").get();
     assert_eq!(seen, total, "an update was lost");

@@ -84,11 +84,8 @@ fn spinners_acquire_or_give_up() {
     assert_reached! {
         release::<Spins>(model, &[locks], unlock, locks, &[]),
         |old, new|
-        "a thread spins": new == old.plus_spinner(),
-        "a spinner stops": new.plus_spinner() == old,
-        "a spinning newcomer acquires": !old.is_held() && new.plus_spinner() == old.held(),
-        "a spinning waiter acquires":
-            !old.is_held() && Some(new.plus_spinner()) == one_fewer(old.held()),
+        "a spinner gives up and sleeps": new == old.plus_waiter().with_wake(),
+        "a waiter acquires": !old.is_held() && Some(new) == one_fewer(old.held()),
     }
 }
 
@@ -146,6 +143,19 @@ fn fair_unlock_keeps_latecomers_out() {
         "a latecomer sleeps": new == old.with_latecomer(),
         "a waiter accepts and lets latecomers in":
             old.has_latecomers() && Some(new) == one_fewer(old.accepted()),
+    }
+}
+
+#[test]
+fn starving_latecomer_joins_the_count() {
+    // A spurious wake-up lets the latecomer look again while the grant is still open.
+    let model = CROWDED.spurious_wakes(1).waits_take(STARVING);
+    assert_reached! {
+        release::<Sleeps>(model, &[locks], fair, locks, &[locks]),
+        |old, new|
+        "a latecomer joins the count": old.has_latecomers() && new == old.plus_waiter(),
+        "one of two waiters accepts":
+            old.has_latecomers() && Some(new) == one_fewer(old.accepted()) && new.wants_wake(),
     }
 }
 

@@ -42,6 +42,7 @@ pub(crate) fn wait(word: &AtomicU32, private: bool, expected: u32, how: Wait) ->
         thread.clock = start.saturating_add(wait_time);
         start
     });
+    let is_relative = matches!(how, Wait::Plain(Some(_)));
     let (mask, deadline) = match how {
         Wait::Plain(timeout) => (NonZeroU32::MAX, timeout.map(|t| start.saturating_add(t))),
         Wait::Bitset(mask, deadline) => (mask, deadline.map(Deadline::time)),
@@ -55,14 +56,19 @@ pub(crate) fn wait(word: &AtomicU32, private: bool, expected: u32, how: Wait) ->
     sleepers.borrow_mut().push(Sleeper { thread, key, mask });
     let position = || sleepers.borrow().iter().position(|s| s.thread == thread);
 
-    let Some(outcome) = choose_early_end(&execution, deadline.is_some()) else {
-        if position().is_some() {
-            thread::block(Status::Asleep);
-        }
+    let outcome = if let Some(outcome) = choose_early_end(&execution, deadline.is_some()) {
+        // The thread is asleep for as long as loom keeps it here, and a wake may win.
+        thread::let_settle(|| position().is_some());
+        outcome
+    } else if position().is_none() {
+        return Ok(());
+    } else if is_relative && execution.fences.refused.get() {
+        thread::block(Status::OnTimer);
+        Err(Errno::TIMEDOUT)
+    } else {
+        thread::block(Status::Asleep);
         return Ok(());
     };
-    // The thread is asleep for as long as loom keeps it here, and a wake may win.
-    thread::let_settle(|| position().is_some());
     execution.futex_gate.pass();
     let Some(position) = position() else {
         return Ok(());
@@ -157,7 +163,7 @@ pub(super) fn wake_oldest(execution: &Execution, word: &AtomicU32) -> Option<usi
 
 fn mark_woken(execution: &Execution, thread: usize) {
     let status = &mut execution.threads.borrow_mut()[thread].status;
-    if matches!(status, Status::Asleep | Status::Dozing) {
+    if matches!(status, Status::Asleep | Status::OnTimer | Status::Dozing) {
         *status = Status::Woken;
     }
 }

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use loom::sync::atomic::AtomicU32;
 
 use super::call::Sleeper;
+use super::membarrier::Fences;
 use super::run::Model;
 use super::sync::{Life, Word};
 use super::thread::Thread;
@@ -40,6 +41,7 @@ pub(super) struct Execution {
     /// Oldest first.
     pub(super) sleepers: RefCell<Vec<Sleeper>>,
     pub(super) futex_calls: Cell<usize>,
+    pub(super) fences: Fences,
 }
 
 impl Execution {
@@ -54,6 +56,7 @@ impl Execution {
             futex_gate: Gate::default(),
             sleepers: RefCell::default(),
             futex_calls: Cell::default(),
+            fences: Fences::default(),
         });
         CURRENT.set(Some(execution.clone()));
         execution

@@ -8,10 +8,12 @@
 //! | `sync.rs` | Atomics and cells that are `const` and notice use after drop |
 //! | `call.rs` | The futex call |
 //! | `pi.rs` | Its priority-inheritance operations |
+//! | `membarrier.rs` | The light and the heavy fence |
 //! | `thread.rs` | Threads, and sleep that orders no memory |
 
 pub(crate) mod call;
 mod execution;
+mod membarrier;
 pub mod pi;
 mod run;
 pub mod sync;
@@ -21,6 +23,7 @@ use std::fmt;
 use std::time::Duration;
 
 pub use call::futex_calls;
+pub use membarrier::{heavy_fence, light_fence};
 pub use run::{Model, Report};
 pub use thread::{ExitHook, JoinHandle, settle, spawn, yield_now};
 
@@ -48,17 +51,6 @@ pub fn has_several_cpus() -> bool {
 /// The model has no priorities.
 pub fn is_real_time() -> bool {
     false
-}
-
-/// With [`heavy_fence`], the ordering that membarrier(2) promises.
-pub fn light_fence() {
-    sync::fence(std::sync::atomic::Ordering::SeqCst);
-}
-
-/// See [`light_fence`].
-pub fn heavy_fence() -> bool {
-    light_fence();
-    true
 }
 
 /// The model has no `errno`.

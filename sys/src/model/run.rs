@@ -20,6 +20,7 @@ pub struct Model {
     pub(super) spurious_wakes: u32,
     pub(super) timeouts: u32,
     pub(super) stale_reads: u32,
+    pub(super) membarriers: u32,
     pub(super) wait_time: Duration,
 }
 
@@ -39,6 +40,7 @@ impl Model {
             spurious_wakes: 1,
             timeouts: 1,
             stale_reads: 1,
+            membarriers: u32::MAX,
             wait_time: Duration::ZERO,
         }
     }
@@ -60,6 +62,13 @@ impl Model {
     /// are found whatever this is.
     pub const fn stale_reads(mut self, count: u32) -> Self {
         self.stale_reads = count;
+        self
+    }
+
+    /// How many heavy fences succeed before the kernel refuses. After a refusal, a sleep
+    /// with a relative timeout also runs out whenever no thread can go on.
+    pub const fn membarriers(mut self, count: u32) -> Self {
+        self.membarriers = count;
         self
     }
 

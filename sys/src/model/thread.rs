@@ -22,6 +22,8 @@ loom::thread_local! {
 pub(super) enum Status {
     Running,
     Asleep,
+    /// Asleep until a wake, or until no thread can go on.
+    OnTimer,
     /// Blocked until the scheduler next runs.
     Woken,
     Settling,
@@ -99,6 +101,8 @@ pub(super) fn run_scheduler(execution: &Execution) {
             continue;
         } else if statuses.contains(&Status::Settling) {
             &[Status::Settling, Status::Dozing]
+        } else if statuses.contains(&Status::OnTimer) {
+            &[Status::OnTimer]
         } else if statuses.iter().all(|&status| status == Status::Done) {
             return;
         } else {
