@@ -32,6 +32,7 @@ mod park;
 mod pi;
 mod priority;
 mod reentrant;
+mod rwlock;
 mod semaphore;
 mod thread_exit;
 mod types;

@@ -14,6 +14,7 @@ mod once;
 mod park;
 mod pi;
 mod queue;
+mod rwlock;
 mod semaphore;
 mod support;
 mod two_phase;
