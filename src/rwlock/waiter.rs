@@ -114,7 +114,7 @@ impl Waiter<'_> {
                     }
                 } else if let Some(line) = self.line().filter(|_| self.rank == Rank::Newcomer) {
                     // Counted, it could take the turn that is kept for earlier threads.
-                    if line == Line::Seat && state.has(SEAT_TURN) && first_sleep.is_none() {
+                    if line == Line::Seat && state.has(SEAT_TURN) && !starving {
                         break (&lock.word, word, Some(mask::LATECOMER));
                     }
                     match lock.sleepers.join(line) {

@@ -7,14 +7,14 @@ use crate::support::sched::{become_realtime, pin_to_one_cpu};
 use crate::support::seccomp::forbid_syscalls;
 use crate::support::signals::{storm, while_frozen_up_to};
 use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
-use crate::support::{NEVER, SHORT, eventually, lasts_at_least, leak, past, spin_until, unwind};
+use crate::support::{NEVER, SHORT, eventually, lasts_at_least, leak, past, unwind};
 use futexkit::{RwLockReadGuard, RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard};
 use nix::sys::mman::MapFlags;
 use static_assertions::{assert_eq_size, assert_impl_all, assert_not_impl_any};
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 type Lock = futexkit::RwLock<u32>;
 /// Takes the lock in one mode and returns the guard.
@@ -192,7 +192,7 @@ fn fair_unlock_serves_readers_then_a_writer() {
     let sleepers = [writer(lock), reader(lock), reader(lock)];
     while_frozen_up_to(20, &sleepers[0], || {
         RwLockWriteGuard::unlock_fair(guard);
-        assert!(lock.try_write_for(SHORT).is_none());
+        assert!(lock.try_upgradable_read().is_none());
     });
     assert_eq!(join_all(sleepers), [1, 0, 0]);
 }
@@ -204,8 +204,8 @@ fn starving_threads_are_served_next() {
         let starving = wait(lock);
         std::thread::sleep(SHORT);
         // The signal makes it look again, now that its patience is over.
-        let asleep = std::slice::from_ref(&starving);
-        while woken_by(asleep, || while_frozen_up_to(20, &starving, || ())) == 0 {}
+        while_frozen_up_to(20, &starving, || ());
+        starving.assert_sleeps();
         while_frozen_up_to(20, &starving, || {
             drop(guard);
             assert!(lock.try_write().is_none(), "the lock was not kept");
@@ -349,10 +349,11 @@ fn child_of_a_fork_forgets_the_waiters() {
             let guard = hold(lock);
             let held = admits(lock);
             let waiters = [writer(lock), writer(lock), timed_sleeper(|| *lock.read())];
-            spin_until(Instant::now() + SHORT / 5);
+            std::thread::sleep(SHORT);
             // They look again, and are starving now.
             for waiter in &waiters {
-                woken_by(&waiters, || while_frozen_up_to(20, waiter, || ()));
+                while_frozen_up_to(20, waiter, || ());
+                waiter.settle();
             }
             let mut guard = Some(guard);
             // SAFETY: the other threads sleep on the lock or have ended.

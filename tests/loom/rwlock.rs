@@ -22,6 +22,8 @@ type Holder = fn(&Lock, &mut dyn FnMut()) -> u32;
 
 const TWO: Model = Model::preemptions(3);
 const THREE: Model = Model::preemptions(2).spurious_wakes(0).stale_reads(0);
+/// For the shorter scenes of three threads.
+const DEEP: Model = Model::preemptions(3).spurious_wakes(0).stale_reads(0);
 /// Longer than the lock's patience, and much shorter than `LONG`.
 const STARVING: Duration = Duration::from_millis(10);
 
@@ -134,22 +136,22 @@ fn reader_meets_writer() {
 #[test]
 fn writers_meet() {
     assert_reached(scene(TWO, writing_twice, &[], &[writes]), &[WAKE_SEAT]);
-    scene(THREE, writing, &[writes, writes], &[]);
-    scene(THREE, writing, &[], &[writes, writes]);
+    scene(DEEP, writing, &[writes, writes], &[]);
+    scene(DEEP, writing, &[], &[writes, writes]);
 }
 
 #[test]
 fn upgrades_and_downgrades_let_no_writer_in() {
     scene(TWO, reading, &[], &[upgrades]);
     scene(TWO, reading, &[], &[upgrades_in_time]);
-    scene(THREE, reading, &[], &[upgrades, writes]);
+    scene(DEEP, reading, &[], &[upgrades, writes]);
 }
 
 #[test]
 fn writer_that_gives_up_strands_nobody() {
     scene(TWO, reading, &[], &[writes_in_time]);
-    scene(THREE, reading, &[], &[writes_in_time, reads]);
-    scene(THREE, writing, &[], &[writes_in_time, writes]);
+    scene(DEEP, reading, &[], &[writes_in_time, reads]);
+    scene(DEEP, writing, &[], &[writes_in_time, writes]);
     scene(
         THREE.waits_take(LONG),
         writing_twice,
@@ -160,7 +162,8 @@ fn writer_that_gives_up_strands_nobody() {
 
 #[test]
 fn last_to_leave_strands_no_joiner() {
-    scene(THREE.stale_reads(1), writing, &[], &[reads_in_time, reads]);
+    scene(THREE, writing_twice, &[reads], &[reads]);
+    scene(THREE, writing_twice, &[writes], &[writes]);
 }
 
 #[test]
