@@ -94,7 +94,8 @@ pub type MappedAsymmetricMutexGuard<'a, T> = lock_api::MappedMutexGuard<'a, raw:
 ///
 /// A call that has to wait, timed or not, panics if the caller already holds the
 /// mutex, if the wait would close a cycle of `PiMutex`es, or if the kernel refuses
-/// priority-inheritance futexes. `try_lock` never panics.
+/// priority-inheritance futexes. `try_lock` never panics. In a forked child, the
+/// forking thread counts as holding every `PiMutex` that was held at the fork.
 ///
 /// ```
 /// let setpoint = futexkit::PiMutex::new(0.0);

@@ -146,7 +146,7 @@ impl Counter for Segment<u64> {
 
     #[inline(always)]
     fn locked<R>(&self, f: impl FnOnce(&mut u64) -> R) -> R {
-        f(&mut self.mutex().lock().expect("no owner dies"))
+        self.mutex().lock().expect("no owner dies").with(f)
     }
 }
 
