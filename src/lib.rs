@@ -55,7 +55,7 @@
 //! ## Their limits
 //!
 //! - A child forked from a signal handler must not return into a wait that the
-//!   signal interrupted. A lock with waiters must not stay held through 64 nested
+//!   signal interrupted. A lock with waiters must not be inherited unused through 64 nested
 //!   forks. [`Bit31Mutex`] goes on counting the parent's waiters, so its unlocks in
 //!   the child make a needless system call.
 //! - A thread's first lock of a [`PiMutex`] makes a system call. Before Linux 5.14,

@@ -174,6 +174,8 @@ impl<T: ?Sized> Monitor<T> {
                     true
                 })
         });
+        // Here, so that a panic in its destructor still drops `result`.
+        drop(condition);
         match panic {
             Some(payload) => resume_unwind(payload),
             None => result,

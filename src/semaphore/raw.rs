@@ -19,7 +19,9 @@
 //! # Why nobody starves
 //!
 //! A woken waiter competes with running threads. Once it has been overtaken and has
-//! waited `PATIENCE`, `serve` hands it its permits, or saves them up until it can.
+//! waited `PATIENCE`, `serve` hands it its permits, or saves them up until it can. They
+//! are saved only from younger requests: an older one that was woken and had to queue
+//! again stands behind it, but keeps its rank.
 //!
 //! # Why the next owner may free it
 //!
@@ -32,19 +34,15 @@ use std::sync::atomic::{self, AtomicBool};
 use futexkit_sys::os::sync::AtomicU32;
 
 use crate::futex::Deadline;
-use crate::wait;
 use crate::wait::clock::{self, Nanos};
 use crate::wait::policy::Adaptive;
 use crate::wait::policy::sealed::{Look, Policy, Spun, Target};
 use crate::wait::queue::{Batch, Locked, Pick, WaitQueue};
+use crate::wait::{self, PATIENCE};
 
 pub(super) const PERMITS: u32 = QUEUED - 1;
 const QUEUED: u32 = 1 << 30;
 const RESERVED: u32 = 1 << 31;
-
-/// How long a request lets others overtake it. Trades the longest wait against
-/// hand-offs, each of which idles its permits for a wake-up.
-const PATIENCE: Nanos = 1_000_000;
 
 pub(super) struct Raw {
     waiters: WaitQueue<Request>,
@@ -125,7 +123,7 @@ impl Raw {
         let mut waiters = self.waiters.lock();
         // While anyone is queued `QUEUED` is set, so the count can only fall.
         let adds = waiters.len() != 0 && has_room(self.permits(), permits);
-        let woken = self.serve(&mut waiters, if adds { permits } else { 0 }, false);
+        let (woken, _) = self.serve(&mut waiters, if adds { permits } else { 0 }, false);
         drop(waiters);
         woken.wake_each();
         adds
@@ -162,8 +160,14 @@ impl Raw {
     /// One turn in the queue. Returns whether the caller has its permits.
     fn take_or_wait(&self, request: Request, deadline: Option<Deadline>) -> bool {
         let mut waiters = self.waiters.lock();
-        let woken = self.serve(&mut waiters, 0, true);
-        if self.take(request.permits) {
+        let (woken, saved_since) = self.serve(&mut waiters, 0, true);
+        let outranks = saved_since.is_some_and(|since| request.since < since)
+            && self.permits() >= request.permits;
+        if outranks {
+            // While permits are saved, only the guard's holder changes the word.
+            self.word.fetch_sub(request.permits, Relaxed);
+        }
+        if outranks || self.take(request.permits) {
             if waiters.len() == 0 {
                 self.word.fetch_and(PERMITS, Relaxed);
             }
@@ -181,7 +185,7 @@ impl Raw {
     #[cold]
     fn serve_and_take(&self, permits: u32) -> bool {
         let mut waiters = self.waiters.lock();
-        let woken = self.serve(&mut waiters, 0, false);
+        let (woken, _) = self.serve(&mut waiters, 0, false);
         let taken = self.take(permits);
         drop(waiters);
         woken.wake_each();
@@ -189,19 +193,23 @@ impl Raw {
     }
 
     /// Adds `added` permits and claims the waiters that the count covers. `joining` says
-    /// that the caller may queue before it drops the guard.
+    /// that the caller may queue before it drops the guard. Also returns since when the
+    /// request that permits are saved for has waited, if there is one.
     fn serve(
         &self,
         waiters: &mut Locked<'_, Request>,
         added: u32,
         joining: bool,
-    ) -> Batch<Request> {
+    ) -> (Batch<Request>, Option<Nanos>) {
         // Acquire: pairs with `release`, on behalf of whoever gets the permits.
         let permits = (self.word.fetch_or(QUEUED | RESERVED, Acquire) & PERMITS) + added;
-        let (mut spare, mut reserved, mut now) = (permits, 0, None);
+        let (mut spare, mut saved_since, mut now) = (permits, None, None);
         let woken = waiters.claim(|request| {
             if spare == 0 {
                 return Pick::Stop;
+            }
+            if saved_since.is_some_and(|since| request.since >= since) {
+                return Pick::Skip;
             }
             let fits = request.permits <= spare;
             if !fits {
@@ -213,10 +221,10 @@ impl Raw {
                 spare -= request.permits;
                 request.granted.store(starving, Relaxed);
                 Pick::Take
-            } else if starving {
-                reserved = RESERVED;
-                Pick::Stop
             } else {
+                if starving {
+                    saved_since = Some(request.since);
+                }
                 Pick::Skip
             }
         });
@@ -228,9 +236,10 @@ impl Raw {
         } else {
             0
         };
+        let reserved = if saved_since.is_some() { RESERVED } else { 0 };
         // Release: pairs with `take`.
         self.word.store(left | queued | reserved, Release);
-        woken
+        (woken, saved_since)
     }
 }
 

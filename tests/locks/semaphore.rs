@@ -15,6 +15,7 @@ watched!(
     two_quick_releases_wake_two_sleepers,
     release_wakes_only_as_many_as_it_covers,
     permits_are_saved_for_a_starving_large_request,
+    saving_for_a_large_request_does_not_lock_out_an_older_one,
     large_request_that_gives_up_lets_the_small_ones_in,
     overtaken_sleeper_is_handed_the_next_permit,
     waiters_leave_from_anywhere_in_the_queue,
@@ -26,6 +27,21 @@ watched!(
 
 fn empty() -> &'static Semaphore {
     leak(Semaphore::default())
+}
+
+fn saving_for_a_large_request_does_not_lock_out_an_older_one() {
+    for steps in [&[2][..], &[1, 1]] {
+        let pool = empty();
+        let older = sleeper(|| {
+            pool.acquire();
+            pool.release_many(2);
+        });
+        let large = sleeper(|| pool.acquire_many(3));
+        sleep(Duration::from_millis(3));
+        steps.iter().for_each(|&permits| pool.release_many(permits));
+        join_all(vec![older, large]);
+        assert_eq!(pool.available_permits(), 0);
+    }
 }
 
 fn permits_go_back_unless_forgotten() {
