@@ -160,7 +160,12 @@ impl Condvar {
         count
     }
 
-    fn wait_deadline<R: RawMutex, T: ?Sized>(
+    /// See `bridge::retire`.
+    pub(crate) fn retire(&self) -> bool {
+        self.waiters.retire()
+    }
+
+    pub(crate) fn wait_deadline<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
         deadline: Option<Deadline>,

@@ -76,6 +76,8 @@
 //! | `serde` | `Serialize` and `Deserialize` for locks |
 
 mod barrier;
+#[doc(hidden)]
+pub mod bridge;
 mod condvar;
 mod monitor;
 mod mutex;

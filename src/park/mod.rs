@@ -82,7 +82,7 @@ fn announce() -> slot::Slot {
     slot
 }
 
-fn park_deadline(deadline: Option<Deadline>) -> bool {
+pub(crate) fn park_deadline(deadline: Option<Deadline>) -> bool {
     let parker = announce();
     parker.wait(deadline);
     parker.withdraw()

@@ -66,8 +66,10 @@ static_assertions::assert_eq_size!(RwLock, [Futex; 2]);
 
 /// Why a wait ended without the lock.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Refusal {
+pub enum Refusal {
+    /// The deadline came.
     TimedOut,
+    /// The count of read guards is full.
     TooManyReaders,
 }
 
@@ -75,6 +77,7 @@ impl RwLock {
     /// Waits for a read lock.
     #[cold]
     pub(crate) fn read_slow(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
+        spin::on_contention(deadline);
         if self.read_if_open() {
             return Ok(());
         }
@@ -88,6 +91,7 @@ impl RwLock {
         if wait::expired(deadline) {
             return self.write_if_free();
         }
+        spin::on_contention(deadline);
         self.wait(Goal::Write, deadline).is_ok() && self.drain(SEAT, deadline)
     }
 
@@ -115,7 +119,6 @@ impl RwLock {
 
     #[cold]
     fn read_if_open(&self) -> bool {
-        let mut losses = 0_u32;
         loop {
             let (word, state) = self.load();
             let Some(entered) = state.plus_reader() else {
@@ -124,8 +127,6 @@ impl RwLock {
             if self.commit(word, entered).is_some() {
                 return true;
             }
-            losses = losses.saturating_add(1);
-            spin::after_lost_race(losses);
         }
     }
 

@@ -1,21 +1,13 @@
 //! All of the reader-writer lock's spinning. It affects speed only.
 
-use std::hint::spin_loop;
-
 use super::waiter::Waiter;
 use crate::futex::Deadline;
-use crate::wait::policy::Adaptive;
 use crate::wait::policy::sealed::{Look, Policy, Spun, Target};
+use crate::wait::policy::{self, Adaptive};
 
-/// A reader that keeps losing races pauses up to two to this power times. Trades its
-/// own delay against letting the winner keep the cache line.
-const MAX_DOUBLINGS: u32 = 10;
-
-/// What a reader does when the lock is open but its exchange has lost `losses` times.
-pub(super) fn after_lost_race(losses: u32) {
-    if !cfg!(loom) {
-        (0..1 << losses.min(MAX_DOUBLINGS)).for_each(|_| spin_loop());
-    }
+/// What a thread does first when a fast path has failed. It holds nothing yet.
+pub(super) fn on_contention(deadline: Option<Deadline>) {
+    policy::stand_back_if_hammering(deadline);
 }
 
 /// What a thread that is kept out does before it sleeps.

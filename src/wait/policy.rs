@@ -1,6 +1,7 @@
 //! The first phase of a lock: when to look at it again, and when to stop looking and
 //! sleep. A policy affects speed only. `docs/waiting.md` has the reasoning.
 
+use std::cell::Cell;
 use std::hint::spin_loop;
 
 use self::sealed::{Look, Policy, Spun, Target};
@@ -259,4 +260,28 @@ impl<T: Target> Spell<'_, T> {
     fn is_younger_than(&self, age: Nanos) -> bool {
         self.now - self.start < age && !super::expired(self.deadline)
     }
+}
+
+/// For a lock that cannot count its unlocks: call on finding it contended. A thread that
+/// meets contention again and again within a cache line's round trip does next to nothing
+/// between its turns, so it pauses and lets the others run without that traffic.
+pub(crate) fn stand_back_if_hammering(deadline: Option<Deadline>) {
+    thread_local! {
+        /// When this thread last met contention, and how often in quick succession.
+        static LAST: Cell<(Nanos, u32)> = const { Cell::new((0, 0)) };
+    }
+    if cfg!(loom) {
+        return;
+    }
+    let (last, streak) = LAST.get();
+    let mut now = clock::now();
+    let streak = if now < last + 2 * FIRST_GAP {
+        BUSY.min(streak + 1)
+    } else {
+        0
+    };
+    if streak == BUSY && machine::is_parallel(now) && !super::expired(deadline) {
+        now = clock::pause_until(now + machine::budget() / 8);
+    }
+    LAST.set((now, streak));
 }

@@ -18,13 +18,14 @@
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use futexkit_sys::os::sync::{AtomicU32, Cell};
 
 use super::guard::{Guard, Summary};
 use super::parker::Parker;
 use super::site::Site;
-use crate::futex::Deadline;
+use crate::futex::{Deadline, Futex, Private};
 
 const WAITING: u32 = 0;
 const CLAIMED: u32 = 1;
@@ -75,6 +76,32 @@ impl<T> WaitQueue<T> {
     #[inline]
     pub(crate) fn word(&self) -> &Guard {
         &self.guard
+    }
+
+    /// Returns false if a thread waits. Otherwise it waits until the `LEAVING` nodes are
+    /// gone, after which nobody touches the queue. They owe it no wake-up, so it polls,
+    /// asleep in case they need its CPU.
+    pub(crate) fn retire(&self) -> bool {
+        loop {
+            let waiters = self.lock();
+            let (head, mut cursor) = (waiters.head, waiters.head);
+            // SAFETY: queued nodes are alive while we hold the guard.
+            while let Some(node) = unsafe { cursor.as_ref() } {
+                if node.fate.load(Relaxed) == WAITING {
+                    return false;
+                }
+                cursor = if node.next.get() == head {
+                    ptr::null()
+                } else {
+                    node.next.get()
+                };
+            }
+            drop(waiters);
+            if head.is_null() {
+                return true;
+            }
+            Futex::<Private>::new(0).wait_for(0, Duration::from_micros(50));
+        }
     }
 
     /// Takes the guard.

@@ -1,0 +1,72 @@
+//! What the C library and the preload need beyond the public API: deadlines on either
+//! clock, and locks without guards. Not a stable interface.
+
+use lock_api::{GuardNoSend, RawMutex, RawRwLock};
+
+use crate::futex::Deadline;
+pub use crate::rwlock::Refusal;
+use crate::{Semaphore, raw};
+
+/// A mutex that its next owner may free, and that takes a kernel deadline.
+pub trait Lock: RawMutex<Guard = GuardNoSend> {
+    /// Returns whether it acquired the lock before `deadline`.
+    fn lock_until(&self, deadline: Deadline) -> bool;
+}
+
+macro_rules! locks {
+    ($($lock:ty),+) => {$(
+        impl Lock for $lock {
+            #[inline]
+            fn lock_until(&self, deadline: Deadline) -> bool {
+                self.try_lock().is_some() || self.lock_slow(Some(deadline))
+            }
+        }
+    )+};
+}
+
+locks!(raw::TwoPhase, raw::Bit31, raw::Queue);
+
+/// Takes `lock` for reading. Too many readers are refused, without a panic.
+#[inline]
+pub fn read(lock: &raw::RwLock, deadline: Option<Deadline>) -> Result<(), Refusal> {
+    match lock.try_lock_shared() {
+        Some(_) => Ok(()),
+        None => lock.read_slow(deadline),
+    }
+}
+
+/// Returns whether it took `lock` for writing before `deadline`.
+pub fn write_until(lock: &raw::RwLock, deadline: Deadline) -> bool {
+    lock.try_lock_exclusive().is_some() || lock.write_slow(Some(deadline))
+}
+
+/// Returns whether it took `permits`, at most `MAX_PERMITS`, before `deadline`.
+pub fn acquire_until(semaphore: &Semaphore, permits: usize, deadline: Deadline) -> bool {
+    semaphore.acquire_deadline(permits, Some(deadline))
+}
+
+/// Returns false, having changed nothing, if the count would overflow.
+#[inline]
+pub fn release(semaphore: &Semaphore, permits: usize) -> bool {
+    semaphore.checked_release(permits)
+}
+
+/// Returns whether the thread was unparked before `deadline`.
+pub fn park_until(deadline: Deadline) -> bool {
+    crate::park::park_deadline(Some(deadline))
+}
+
+/// Returns false if a thread waits on `condvar`. Otherwise it returns once no thread will
+/// touch it again, which a waiter that has just timed out still does.
+pub fn retire(condvar: &crate::Condvar) -> bool {
+    condvar.retire()
+}
+
+/// Waits on `condvar` under the guard of any mutex. Returns whether it was notified.
+pub fn wait<R: RawMutex>(
+    condvar: &crate::Condvar,
+    guard: &mut lock_api::MutexGuard<'_, R, ()>,
+    deadline: Option<Deadline>,
+) -> bool {
+    !condvar.wait_deadline(guard, deadline).timed_out()
+}
