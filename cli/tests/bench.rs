@@ -119,7 +119,7 @@ fn default_suite_races_our_locks_against_pthread_and_std() {
 
 #[test]
 fn every_primitive_meets_its_counterpart_and_every_cell_is_in_the_mean() {
-    for (suite, ours, cells) in [("rwlock", "RwLock", 16), ("family", "futexkit", 18)] {
+    for (suite, ours, cells) in [("rwlock", "RwLock", 32), ("family", "futexkit", 18)] {
         let (text, json) = bench(suite, &format!("--suite {suite} --runs 1"));
         assert!(text.contains(&format!("{cells} cells")), "{text}");
         let log_ratio = |cell: &serde_json::Value| {

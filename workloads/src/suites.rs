@@ -214,10 +214,10 @@ fn condvar(cpus: usize) -> Vec<Cell> {
 }
 
 fn rwlock(_: usize) -> Vec<Cell> {
-    let row = |write_percent| {
+    let row = |(prefix, lengths), write_percent| {
         [1, 2, 8, 64].map(|threads| {
-            let load = contention(threads, SHORT);
-            let name = format!("w{write_percent}-{threads}");
+            let load = contention(threads, lengths);
+            let name = format!("{prefix}w{write_percent}-{threads}");
             Cell::new(
                 name,
                 Workload::RwLock(Mix {
@@ -227,7 +227,12 @@ fn rwlock(_: usize) -> Vec<Cell> {
             )
         })
     };
-    [0, 1, 10, 50].into_iter().flat_map(row).collect()
+    let grid = |work| {
+        [0, 1, 10, 50]
+            .into_iter()
+            .flat_map(move |percent| row(work, percent))
+    };
+    grid(("", SHORT)).chain(grid(("tiny-", TINY))).collect()
 }
 
 fn family(_: usize) -> Vec<Cell> {
