@@ -62,7 +62,11 @@ fn predicted(story: &str) -> Steps {
 /// The futex calls of a trace, divided at the writes that announce a step.
 fn traced(trace: &str) -> Steps {
     let mut steps = Steps::new();
-    for line in trace.lines() {
+    // Before the first output come the constructors of libraries, such as Abseil's C++ runtime.
+    for line in trace
+        .lines()
+        .skip_while(|line| !line.contains(" write(1, "))
+    {
         let (thread, event) = line.split_once(' ').unwrap();
         let event = event.trim_start();
         if event
