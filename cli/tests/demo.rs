@@ -62,11 +62,7 @@ fn predicted(story: &str) -> Steps {
 /// The futex calls of a trace, divided at the writes that announce a step.
 fn traced(trace: &str) -> Steps {
     let mut steps = Steps::new();
-    // Before the first output come the constructors of libraries, such as Abseil's C++ runtime.
-    for line in trace
-        .lines()
-        .skip_while(|line| !line.contains(" write(1, "))
-    {
+    for line in trace.lines() {
         let (thread, event) = line.split_once(' ').unwrap();
         let event = event.trim_start();
         if event
@@ -94,6 +90,11 @@ fn assert_trace_agrees(scene: &str, calls: usize) {
     let (story, _) = finish(&mut demo(&strace, scene), 0);
     let trace = std::fs::read_to_string(&log).unwrap();
     std::fs::remove_file(&log).unwrap();
+    // Before the first output come the constructors of libraries, such as Abseil's C++ runtime.
+    let scene_lines = trace
+        .split_inclusive('\n')
+        .skip_while(|line| !line.contains(" write(1, "));
+    let trace: String = scene_lines.collect();
     let steps = traced(&trace);
     assert_eq!(steps, predicted(&story), "\n{story}\n{trace}");
     assert!(steps.len() >= 4, "{story}");
