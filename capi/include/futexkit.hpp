@@ -1,0 +1,190 @@
+// C++17 classes over futexkit.h, with the members of their namesakes in std. None throws
+// except where it says so, and a global one needs no constructor to run.
+#ifndef FUTEXKIT_HPP
+#define FUTEXKIT_HPP
+
+#include <cerrno>
+#include <chrono>
+#include <condition_variable>
+#include <limits>
+#include <mutex>
+#include <system_error>
+#include <type_traits>
+
+#include "futexkit.h"
+
+namespace futexkit {
+namespace detail {
+
+// Holds any duration, hours::max() included, without overflow.
+using seconds = std::chrono::duration<long double>;
+template <class Clock> using time_point = std::chrono::time_point<Clock, seconds>;
+
+template <class Rep, class Period>
+time_point<std::chrono::steady_clock> after(const std::chrono::duration<Rep, Period> &timeout) {
+    return std::chrono::steady_clock::now() + seconds(timeout);
+}
+
+inline timespec to_timespec(seconds since_epoch) noexcept {
+    constexpr time_t last = std::numeric_limits<time_t>::max();
+    const long double count = since_epoch.count();
+    timespec time{};
+    if (count >= static_cast<long double>(last)) {
+        time.tv_sec = last;
+    } else if (count > 0) {
+        time.tv_sec = static_cast<time_t>(count);
+        const long nanoseconds = static_cast<long>((count - time.tv_sec) * 1e9L) + 1;
+        time.tv_nsec = nanoseconds < 1000000000 ? nanoseconds : 999999999;
+    }
+    return time;
+}
+
+inline void check(int error) {
+    if (error != 0) throw std::system_error(error, std::generic_category(), "futexkit");
+}
+
+// Calls `wait(objects..., clock, time)` until it succeeds, fails, or `Clock` reaches the
+// deadline. A clock that the kernel does not have is followed on the steady one.
+template <class Clock, class Duration, class Wait, class... Objects>
+int until(const std::chrono::time_point<Clock, Duration> &when, Wait wait, Objects... objects) {
+    constexpr bool system = std::is_same_v<Clock, std::chrono::system_clock>;
+    const time_point<Clock> deadline(when);
+    for (;;) {
+        seconds end = deadline.time_since_epoch();
+        if constexpr (!system && !std::is_same_v<Clock, std::chrono::steady_clock>) {
+            end = after(deadline - Clock::now()).time_since_epoch();
+        }
+        const timespec time = to_timespec(end);
+        const int error = wait(objects..., system ? CLOCK_REALTIME : CLOCK_MONOTONIC, &time);
+        if (error != ETIMEDOUT || !(Clock::now() < deadline)) return error;
+    }
+}
+
+template <class Native> class object {
+public:
+    using native_handle_type = Native *;
+    object(const object &) = delete;
+    object &operator=(const object &) = delete;
+    native_handle_type native_handle() noexcept { return &native_; }
+
+protected:
+    constexpr object() noexcept : native_{} {}
+    constexpr explicit object(Native native) noexcept : native_(native) {}
+    Native native_;
+};
+
+} // namespace detail
+
+// As std::timed_mutex. `Kind` is one of the FUTEXKIT_MUTEX_ kinds.
+template <int Kind> class basic_mutex : public detail::object<futexkit_mutex_t> {
+    static_assert(Kind >= FUTEXKIT_MUTEX_TWO_PHASE && Kind <= FUTEXKIT_MUTEX_QUEUE, "no such kind of mutex");
+
+public:
+    constexpr basic_mutex() noexcept : object(futexkit_mutex_t FUTEXKIT_MUTEX_KIND_INITIALIZER(Kind)) {}
+    void lock() noexcept { futexkit_mutex_lock(&native_); }
+    bool try_lock() noexcept { return futexkit_mutex_trylock(&native_) == 0; }
+    void unlock() noexcept { futexkit_mutex_unlock(&native_); }
+    template <class Duration> bool try_lock_for(const Duration &timeout) {
+        return try_lock_until(detail::after(timeout));
+    }
+    template <class Time> bool try_lock_until(const Time &deadline) {
+        return detail::until(deadline, futexkit_mutex_clocklock, &native_) == 0;
+    }
+};
+
+using mutex = basic_mutex<FUTEXKIT_MUTEX_TWO_PHASE>;
+using bit31_mutex = basic_mutex<FUTEXKIT_MUTEX_BIT31>;
+using queue_mutex = basic_mutex<FUTEXKIT_MUTEX_QUEUE>;
+
+// As std::shared_timed_mutex.
+class shared_mutex : public detail::object<futexkit_rwlock_t> {
+public:
+    constexpr shared_mutex() noexcept {}
+    void lock() noexcept { futexkit_rwlock_wrlock(&native_); }
+    bool try_lock() noexcept { return futexkit_rwlock_trywrlock(&native_) == 0; }
+    void unlock() noexcept { futexkit_rwlock_wrunlock(&native_); }
+    template <class Duration> bool try_lock_for(const Duration &timeout) {
+        return try_lock_until(detail::after(timeout));
+    }
+    template <class Time> bool try_lock_until(const Time &deadline) {
+        return detail::until(deadline, futexkit_rwlock_clockwrlock, &native_) == 0;
+    }
+
+    // Throws std::system_error if the count of readers is full.
+    void lock_shared() { detail::check(futexkit_rwlock_rdlock(&native_)); }
+    bool try_lock_shared() noexcept { return futexkit_rwlock_tryrdlock(&native_) == 0; }
+    void unlock_shared() noexcept { futexkit_rwlock_rdunlock(&native_); }
+    template <class Duration> bool try_lock_shared_for(const Duration &timeout) {
+        return try_lock_shared_until(detail::after(timeout));
+    }
+    template <class Time> bool try_lock_shared_until(const Time &deadline) {
+        return detail::until(deadline, futexkit_rwlock_clockrdlock, &native_) == 0;
+    }
+};
+
+// As std::condition_variable. A wait throws std::system_error if `lock` owns no mutex.
+class condition_variable : public detail::object<futexkit_cond_t> {
+    template <int Kind> using lock_type = std::unique_lock<basic_mutex<Kind>>;
+
+    template <int Kind> static futexkit_mutex_t *held(lock_type<Kind> &lock) {
+        detail::check(lock.owns_lock() ? 0 : EPERM);
+        return lock.mutex()->native_handle();
+    }
+
+public:
+    constexpr condition_variable() noexcept {}
+    ~condition_variable() { futexkit_cond_destroy(&native_); }
+    void notify_one() noexcept { futexkit_cond_signal(&native_); }
+    void notify_all() noexcept { futexkit_cond_broadcast(&native_); }
+
+    template <int Kind> void wait(lock_type<Kind> &lock) { futexkit_cond_wait(&native_, held(lock)); }
+    template <int Kind, class Ready> void wait(lock_type<Kind> &lock, Ready ready) {
+        while (!ready()) wait(lock);
+    }
+    template <int Kind, class Time> std::cv_status wait_until(lock_type<Kind> &lock, const Time &deadline) {
+        // One wait only: between two, a notification could pass unseen.
+        const auto once = [&](clockid_t clock, const timespec *time) {
+            futexkit_cond_clockwait(&native_, held(lock), clock, time);
+            return 0;
+        };
+        detail::until(deadline, once);
+        const detail::time_point<typename Time::clock> end(deadline);
+        return Time::clock::now() < end ? std::cv_status::no_timeout : std::cv_status::timeout;
+    }
+    template <int Kind, class Time, class Ready>
+    bool wait_until(lock_type<Kind> &lock, const Time &deadline, Ready ready) {
+        while (!ready()) {
+            if (wait_until(lock, deadline) == std::cv_status::timeout) return ready();
+        }
+        return true;
+    }
+    template <int Kind, class Duration> std::cv_status wait_for(lock_type<Kind> &lock, const Duration &timeout) {
+        return wait_until(lock, detail::after(timeout));
+    }
+    template <int Kind, class Duration, class Ready>
+    bool wait_for(lock_type<Kind> &lock, const Duration &timeout, Ready ready) {
+        return wait_until(lock, detail::after(timeout), std::move(ready));
+    }
+};
+
+// As std::counting_semaphore, one permit at a time. The constructor and `release` throw
+// std::system_error beyond max().
+class semaphore : public detail::object<futexkit_sem_t> {
+public:
+    constexpr semaphore() noexcept {}
+    explicit semaphore(unsigned permits) { detail::check(futexkit_sem_init(&native_, permits)); }
+    static constexpr unsigned max() noexcept { return FUTEXKIT_SEM_VALUE_MAX; }
+    void acquire() noexcept { futexkit_sem_wait(&native_); }
+    bool try_acquire() noexcept { return futexkit_sem_trywait(&native_) == 0; }
+    void release() { detail::check(futexkit_sem_post(&native_)); }
+    template <class Duration> bool try_acquire_for(const Duration &timeout) {
+        return try_acquire_until(detail::after(timeout));
+    }
+    template <class Time> bool try_acquire_until(const Time &deadline) {
+        return detail::until(deadline, futexkit_sem_clockwait, &native_) == 0;
+    }
+};
+
+} // namespace futexkit
+
+#endif

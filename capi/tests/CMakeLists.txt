@@ -1,0 +1,13 @@
+cmake_minimum_required(VERSION 3.16)
+project(classes CXX)
+set(CMAKE_CXX_STANDARD 17)
+find_package(futexkit 0.1 REQUIRED)
+find_package(Threads REQUIRED)
+
+add_library(classes OBJECT classes.cpp)
+target_include_directories(classes PRIVATE $<TARGET_PROPERTY:futexkit::futexkit,INTERFACE_INCLUDE_DIRECTORIES>)
+target_compile_options(classes PRIVATE -Wall -Wextra -Wpedantic -Werror)
+foreach(library futexkit static)
+  add_executable(classes-${library} $<TARGET_OBJECTS:classes>)
+  target_link_libraries(classes-${library} futexkit::${library} Threads::Threads)
+endforeach()

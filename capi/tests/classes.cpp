@@ -1,0 +1,85 @@
+#include <futexkit.hpp>
+#include <shared_mutex>
+#include <thread>
+
+#include "check.h"
+
+using namespace std::chrono;
+
+struct half_speed_clock {
+    using duration = nanoseconds;
+    using time_point = std::chrono::time_point<half_speed_clock>;
+    static time_point now() { return time_point(steady_clock::now().time_since_epoch() / 2); }
+};
+
+template <class Clock> static void timeouts_are_not_early() {
+    futexkit::semaphore empty;
+    auto deadline = Clock::now() + 2ms;
+    CHECK(!empty.try_acquire_until(deadline) && Clock::now() >= deadline);
+    futexkit::mutex mutex;
+    futexkit::condition_variable changed;
+    std::unique_lock lock(mutex);
+    deadline = Clock::now() + 2ms;
+    CHECK(!changed.wait_until(lock, deadline, [] { return false; }) && Clock::now() >= deadline);
+}
+
+template <class Mutex> static void threads_take_turns() {
+    Mutex mutex;
+    futexkit::condition_variable changed;
+    int turn = 0;
+    std::unique_lock lock(mutex);
+    std::thread other([&] {
+        std::unique_lock inner(mutex, hours::max());
+        CHECK(inner.owns_lock());
+        turn = 1;
+        changed.notify_one();
+        changed.wait(inner, [&] { return turn == 2; });
+    });
+    CHECK(changed.wait_for(lock, hours::max(), [&] { return turn == 1; }));
+    CHECK(changed.wait_for(lock, hours::min()) == std::cv_status::timeout);
+    turn = 2;
+    changed.notify_all();
+    lock.unlock();
+    other.join();
+}
+
+static void standard_guards_hold_and_release() {
+    futexkit::mutex first;
+    futexkit::queue_mutex second;
+    futexkit::shared_mutex shared;
+    {
+        std::scoped_lock all(first, second, shared);
+        std::thread([&] {
+            CHECK(!first.try_lock() && !second.try_lock_for(1ms) && !shared.try_lock_shared_for(1ms));
+        }).join();
+    }
+    std::lock_guard guard(first);
+    std::shared_lock reader(shared);
+    std::thread([&] {
+        CHECK(std::shared_lock(shared, std::try_to_lock).owns_lock());
+        CHECK(!shared.try_lock_for(1ms));
+    }).join();
+}
+
+static void semaphore_throws_when_full() {
+    futexkit::semaphore full(futexkit::semaphore::max());
+    full.acquire();
+    full.release();
+    try {
+        full.release();
+        CHECK(!"release returned");
+    } catch (const std::system_error &error) {
+        CHECK(error.code() == std::errc::value_too_large);
+    }
+}
+
+int main() {
+    timeouts_are_not_early<steady_clock>();
+    timeouts_are_not_early<system_clock>();
+    timeouts_are_not_early<half_speed_clock>();
+    threads_take_turns<futexkit::mutex>();
+    threads_take_turns<futexkit::bit31_mutex>();
+    threads_take_turns<futexkit::queue_mutex>();
+    standard_guards_hold_and_release();
+    semaphore_throws_when_full();
+}
