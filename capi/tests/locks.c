@@ -2,6 +2,8 @@
 #include <futexkit.h>
 #include <pthread.h>
 #include <sched.h>
+#include <signal.h>
+#include <stdatomic.h>
 #include <string.h>
 #include <sys/mman.h>
 
@@ -202,6 +204,51 @@ static void cond_may_be_freed_right_after_broadcast(int kind) {
     }
 }
 
+static atomic_int stalled;
+
+static void stall(int signal) {
+    (void)signal;
+    stalled = 1;
+    while (stalled == 1) sched_yield();
+    /* Lets a destroy that does not wait get ahead. A correct one passes however long this is. */
+    nanosleep(&(struct timespec){0, 20000000}, NULL);
+}
+
+static void *time_out_on_doomed(void *unused) {
+    OK(futexkit_mutex_lock(&mutex));
+    arrived = 1;
+    OK(futexkit_cond_signal(&arrival));
+    while (doomed) {
+        struct timespec soon = in(CLOCK_MONOTONIC, 20000);
+        futexkit_cond_clockwait(doomed, &mutex, CLOCK_MONOTONIC, &soon);
+    }
+    OK(futexkit_mutex_unlock(&mutex));
+    return unused;
+}
+
+/* A page fault stops the waiter between its timeout and its last access. A second is fatal. */
+static void destroy_waits_for_a_waiter_that_is_timing_out(void) {
+    futexkit_cond_t *cond = doomed = new_page();
+    struct sigaction once = {.sa_handler = stall, .sa_flags = SA_RESETHAND};
+    CHECK(sigaction(SIGSEGV, &once, NULL) == 0);
+    arrived = 0;
+    OK(futexkit_mutex_lock(&mutex));
+    pthread_t thread = spawn(time_out_on_doomed, NULL);
+    while (!arrived) OK(futexkit_cond_wait(&arrival, &mutex));
+    forbid(cond);
+    OK(futexkit_mutex_unlock(&mutex));
+    while (!stalled) sched_yield();
+    CHECK(mprotect(cond, PAGE, PROT_READ | PROT_WRITE) == 0);
+    stalled = 2;
+    OK(futexkit_mutex_lock(&mutex));
+    doomed = NULL;
+    OK(futexkit_cond_broadcast(cond));
+    OK(futexkit_cond_destroy(cond));
+    forbid(cond);
+    OK(futexkit_mutex_unlock(&mutex));
+    join(&thread, 1);
+}
+
 static void rwlock_admits_readers_or_one_writer(void) {
     OK(futexkit_rwlock_init(&rwlock));
     OK(futexkit_rwlock_rdlock(&rwlock));
@@ -265,6 +312,7 @@ int main(void) {
         mutex_may_be_freed_right_after_unlock(kind);
         cond_may_be_freed_right_after_broadcast(kind);
     }
+    destroy_waits_for_a_waiter_that_is_timing_out();
     rwlock_admits_readers_or_one_writer();
     sem_counts_from_zero_to_its_limit();
     only_an_announced_unpark_is_delivered();
