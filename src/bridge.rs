@@ -3,6 +3,7 @@
 
 use lock_api::{GuardNoSend, RawMutex, RawRwLock};
 
+pub use crate::condvar::stepwise::{Sleep, StepwiseCondvar, Wait};
 use crate::futex::Deadline;
 pub use crate::rwlock::Refusal;
 use crate::{Semaphore, raw};
@@ -11,6 +12,9 @@ use crate::{Semaphore, raw};
 pub trait Lock: RawMutex<Guard = GuardNoSend> {
     /// Returns whether it acquired the lock before `deadline`.
     fn lock_until(&self, deadline: Deadline) -> bool;
+
+    /// The rest of a lock call whose `try_lock` has failed.
+    fn lock_contended(&self, deadline: Option<Deadline>) -> bool;
 }
 
 macro_rules! locks {
@@ -19,6 +23,11 @@ macro_rules! locks {
             #[inline]
             fn lock_until(&self, deadline: Deadline) -> bool {
                 self.try_lock().is_some() || self.lock_slow(Some(deadline))
+            }
+
+            #[inline]
+            fn lock_contended(&self, deadline: Option<Deadline>) -> bool {
+                self.lock_slow(deadline)
             }
         }
     )+};

@@ -10,6 +10,8 @@
 //! need the same mutex and have neither a deadline nor real-time priority. The
 //! notifier wakes the rest itself.
 
+pub(crate) mod stepwise;
+
 use std::fmt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -24,6 +26,10 @@ use crate::wait::{deadline_at, machine};
 /// zero while the waiter is awake: waking it costs nothing then, and a waiter whose unlock panics takes the mutex
 /// back, and must not then wait for threads that need it.
 type Relay = AtomicUsize;
+
+fn may_relay(deadline: Option<Deadline>) -> bool {
+    deadline.is_none() && !machine::is_real_time()
+}
 
 /// A condition variable for the guard of any [`lock_api`] mutex.
 ///
@@ -174,7 +180,7 @@ impl Condvar {
         let notified = self.waiters.lock().wait_with(Relay::new(0), |waiter| {
             MutexGuard::unlocked(guard, || {
                 waiter.park(deadline, |relay| {
-                    if deadline.is_none() && !machine::is_real_time() {
+                    if may_relay(deadline) {
                         relay.store(mutex, Relaxed);
                     }
                 })

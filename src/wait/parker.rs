@@ -55,16 +55,28 @@ impl Parker {
 
     /// The second half of `wait`.
     pub(crate) fn sleep(&self, deadline: Option<Deadline>) -> bool {
-        // A failure means `UNPARKED`, or `ASLEEP` left by a wait that timed out.
-        let _ = self
-            .word
-            .compare_exchange(ANNOUNCED, ASLEEP, Relaxed, Relaxed);
+        self.prepare_sleep();
         while !self.is_unparked() {
             if !super::sleep(&self.word, ASLEEP, None, deadline) {
                 return false;
             }
         }
         true
+    }
+
+    /// From here on an unpark makes a futex wake. Returns the word and the value to
+    /// sleep on until `is_unparked`.
+    pub(crate) fn prepare_sleep(&self) -> (&Futex, u32) {
+        // A failure means `UNPARKED`, or `ASLEEP` left by a wait that timed out.
+        let _ = self
+            .word
+            .compare_exchange(ANNOUNCED, ASLEEP, Relaxed, Relaxed);
+        (&self.word, ASLEEP)
+    }
+
+    /// Call when an unpark has ended a sleep that the owner began by itself at `since`.
+    pub(crate) fn note_woken(&self, since: super::clock::Nanos) {
+        self.site().note_woken(since);
     }
 
     /// Ends the announcement. Returns whether an unpark was delivered.

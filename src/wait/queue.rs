@@ -52,7 +52,7 @@ unsafe impl<T: Sync> Send for WaitQueue<T> {}
 impl<T> UnwindSafe for WaitQueue<T> {}
 impl<T> RefUnwindSafe for WaitQueue<T> {}
 
-struct Node<T> {
+pub(crate) struct Node<T> {
     parker: Parker,
     fate: AtomicU32,
     /// Ring links while queued. Once claimed, `next` is the rest of its batch.
@@ -124,7 +124,7 @@ pub(crate) struct Locked<'a, T> {
     pub(crate) flag: bool,
 }
 
-impl<T> Locked<'_, T> {
+impl<'a, T> Locked<'a, T> {
     /// Joins the queue, drops the guard and parks. Returns whether a waker claimed
     /// this thread before the deadline.
     pub(crate) fn wait(self, wish: T, deadline: Option<Deadline>) -> bool {
@@ -133,25 +133,28 @@ impl<T> Locked<'_, T> {
 
     /// Joins the queue, drops the guard and runs `body`, which parks. Afterwards it
     /// wakes the next of its batch, if it inherited one.
-    pub(crate) fn wait_with<U>(mut self, wish: T, body: impl FnOnce(&mut Waiter<'_, T>) -> U) -> U {
-        let node = Node {
-            parker: Parker::new(),
-            fate: AtomicU32::new(WAITING),
-            next: Cell::new(ptr::null()),
-            previous: Cell::new(ptr::null()),
-            ticket: Cell::new(0),
-            wish,
-        };
-        let ahead = self.push(&node);
+    pub(crate) fn wait_with<U>(self, wish: T, body: impl FnOnce(&mut Waiter<'_, T>) -> U) -> U {
+        let node = Node::new(wish);
+        // SAFETY: the node is new, and the waiter is dropped before it.
+        let mut waiter = unsafe { self.join(&node) };
+        body(&mut waiter)
+    }
+
+    /// Joins the queue and drops the guard.
+    ///
+    /// # Safety
+    ///
+    /// `node` is new, and the result is dropped, not forgotten.
+    pub(crate) unsafe fn join(mut self, node: &'a Node<T>) -> Waiter<'a, T> {
+        let (queue, ahead) = (self.queue, self.push(node));
         node.parker.announce();
-        let mut waiter = Waiter {
-            queue: self.queue,
-            node: &node,
+        drop(self);
+        Waiter {
+            queue,
+            node,
             ahead,
             claimed: None,
-        };
-        drop(self);
-        body(&mut waiter)
+        }
     }
 
     /// How many nodes are queued, counting any that left from the middle.
@@ -268,6 +271,17 @@ pub(crate) enum Pick {
 }
 
 impl<T> Node<T> {
+    pub(crate) fn new(wish: T) -> Self {
+        Self {
+            parker: Parker::new(),
+            fate: AtomicU32::new(WAITING),
+            next: Cell::new(ptr::null()),
+            previous: Cell::new(ptr::null()),
+            ticket: Cell::new(0),
+            wish,
+        }
+    }
+
     /// Relaxed: it only picks a winner. The guard and the unpark order the rest.
     fn decide(&self, fate: u32) -> bool {
         self.fate
@@ -297,15 +311,27 @@ impl<T> Waiter<'_, T> {
         before_sleep: impl FnOnce(&T),
     ) -> bool {
         let Node { parker, wish, .. } = self.node;
-        let claimed = parker.watch(
-            Site::at(ptr::from_ref(self.queue).addr()),
-            self.ahead,
-            deadline,
-        ) || {
+        let claimed = self.watch(deadline) || {
             before_sleep(wish);
             parker.sleep(deadline) || self.give_up()
         };
         *self.claimed.insert(claimed)
+    }
+
+    /// The part of `park` that is spent awake. Returns whether the unpark came.
+    pub(crate) fn watch(&self, deadline: Option<Deadline>) -> bool {
+        let site = Site::at(ptr::from_ref(self.queue).addr());
+        self.node.parker.watch(site, self.ahead, deadline)
+    }
+
+    /// For a thread that goes to sleep by itself, and then calls `settle`.
+    pub(crate) fn parker(&self) -> &Parker {
+        &self.node.parker
+    }
+
+    /// Ends a wait made without `park`. Returns whether a waker claimed this thread.
+    pub(crate) fn settle(&mut self) -> bool {
+        *self.claimed.insert(self.is_unparked() || self.give_up())
     }
 
     /// Whether `park` would return true at once.

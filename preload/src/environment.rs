@@ -1,0 +1,35 @@
+//! Reading the environment at any time. `getenv` will not do: it finds nothing before libc
+//! has started, and some programs replace it.
+
+use std::ffi::{CStr, c_char};
+
+unsafe extern "C" {
+    static mut environ: *const *const c_char;
+    /// Set by the dynamic loader: where the kernel put `argc`, `argv` and the environment.
+    static __libc_stack_end: *const *const c_char;
+}
+
+/// The value of the variable `name`, unless it is unset or empty. Use it at once.
+pub(crate) fn variable(name: &str) -> Option<&'static [u8]> {
+    // SAFETY: both lists are of C strings and end in null. As with `getenv`, the program
+    // must not change its environment while other threads run.
+    unsafe {
+        let mut list = environ;
+        if list.is_null() {
+            let argc = (*__libc_stack_end).addr();
+            list = __libc_stack_end.add(1 + argc + 1);
+        }
+        (0..)
+            .map(|index| *list.add(index))
+            .take_while(|entry| !entry.is_null())
+            .map(|entry| CStr::from_ptr(entry).to_bytes())
+            .find_map(|entry| entry.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
+            .filter(|value| !value.is_empty())
+    }
+}
+
+/// The file to report to. A privileged program writes to none that its caller names.
+pub(crate) fn report_file() -> Option<&'static [u8]> {
+    // SAFETY: the call has no preconditions.
+    variable("FUTEXKIT_REPORT").filter(|_| unsafe { libc::getauxval(libc::AT_SECURE) } == 0)
+}

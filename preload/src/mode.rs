@@ -1,0 +1,79 @@
+//! One word says which algorithm the process uses and whether calls are observed. It is
+//! chosen on first use and never changes.
+
+use std::io::IoSlice;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futexkit_sys::os;
+
+use crate::environment;
+
+pub(crate) const TWO_PHASE: u32 = 1;
+pub(crate) const BIT31: u32 = 2;
+pub(crate) const QUEUE: u32 = 3;
+const OBSERVED: u32 = 4;
+
+const NAMES: [(&str, u32); 3] = [("two-phase", TWO_PHASE), ("bit31", BIT31), ("queue", QUEUE)];
+
+/// Zero until chosen. Relaxed throughout: it publishes nothing else.
+static MODE: AtomicU32 = AtomicU32::new(0);
+
+/// The word as it is. It equals an algorithm only if that is chosen and nothing is observed.
+#[inline]
+pub(crate) fn peek() -> u32 {
+    MODE.load(Relaxed)
+}
+
+#[inline]
+pub(crate) fn algorithm() -> u32 {
+    chosen() & !OBSERVED
+}
+
+#[inline]
+pub(crate) fn is_observed() -> bool {
+    chosen() & OBSERVED != 0
+}
+
+pub(crate) fn name() -> &'static str {
+    NAMES[(algorithm() - TWO_PHASE) as usize].0
+}
+
+#[inline]
+fn chosen() -> u32 {
+    match peek() {
+        0 => os::keeping_errno(choose),
+        mode => mode,
+    }
+}
+
+#[cold]
+fn choose() -> u32 {
+    let wanted = environment::variable("FUTEXKIT_LOCK");
+    let known = NAMES
+        .iter()
+        .find(|(name, _)| Some(name.as_bytes()) == wanted);
+    let observed = environment::report_file().map_or(0, |_| OBSERVED);
+    let mode = known.map_or(TWO_PHASE, |&(_, algorithm)| algorithm) | observed;
+    if let Err(earlier) = MODE.compare_exchange(0, mode, Relaxed, Relaxed) {
+        return earlier;
+    }
+    if let (Some(value), None) = (wanted, known) {
+        let parts = [
+            b"futexkit: unknown FUTEXKIT_LOCK \"",
+            value,
+            b"\": the choices are two-phase, bit31 and queue; using two-phase\n",
+        ]
+        .map(IoSlice::new);
+        // SAFETY: an `IoSlice` is an `iovec`. The raw call is no cancellation point.
+        unsafe {
+            libc::syscall(
+                libc::SYS_writev,
+                libc::STDERR_FILENO,
+                parts.as_ptr(),
+                parts.len(),
+            )
+        };
+    }
+    mode
+}

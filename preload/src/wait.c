@@ -1,0 +1,106 @@
+/* The waits on a condition variable. They are cancellation points, and cancellation must
+ * not unwind Rust frames, so the thread blocks here and wait.rs does the rest in steps. */
+#define _GNU_SOURCE
+#include <errno.h>
+#include <linux/futex.h>
+#include <pthread.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+enum form { UNTIMED, TIMED, CLOCKED };
+
+struct call {
+    pthread_cond_t *cond;
+    pthread_mutex_t *mutex;
+    const struct timespec *time;
+    const void *caller;
+    enum form form;
+    clockid_t clock;
+    /* `begin` sets the rest. The first is null unless the condition variable is glibc's. */
+    union {
+        void *any;
+        __typeof__(pthread_cond_wait) *untimed;
+        __typeof__(pthread_cond_timedwait) *timed;
+        __typeof__(pthread_cond_clockwait) *clocked;
+    } glibc_wait;
+    pthread_mutex_t *glibc_mutex;
+    uintptr_t relay;
+    uint64_t wait[20];
+};
+
+struct sleep {
+    const uint32_t *word;
+    uint32_t expected;
+    int operation;
+    bool timed;
+    struct timespec until;
+};
+
+extern const struct steps {
+    int (*begin)(struct call *);
+    bool (*next_sleep)(struct call *, struct sleep *);
+    int (*finish)(struct call *, bool cancelled);
+} *const futexkit_steps __attribute__((visibility("hidden")));
+
+/* Not inlined: a frame with a cleanup handler can be unwound only from a call that may
+ * throw, and this one can be unwound from any instruction. */
+__attribute__((noinline)) static void sleep_cancellably(const struct sleep *sleep) {
+    int saved = errno, type;
+    pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &type);
+    long result = syscall(SYS_futex, sleep->word, sleep->operation, sleep->expected,
+                          sleep->timed ? &sleep->until : NULL, NULL, FUTEX_BITSET_MATCH_ANY);
+    pthread_setcanceltype(type, &type);
+    if (result < 0 && errno != EAGAIN && errno != EINTR && errno != ETIMEDOUT) {
+        perror("futexkit: futex wait");
+        abort();
+    }
+    errno = saved;
+}
+
+static int block(struct call *call) {
+    if (!call->glibc_wait.any) {
+        struct sleep sleep;
+        while (futexkit_steps->next_sleep(call, &sleep)) sleep_cancellably(&sleep);
+        return 0;
+    }
+    switch (call->form) {
+    case UNTIMED: return call->glibc_wait.untimed(call->cond, call->glibc_mutex);
+    case TIMED: return call->glibc_wait.timed(call->cond, call->glibc_mutex, call->time);
+    default: return call->glibc_wait.clocked(call->cond, call->glibc_mutex, call->clock, call->time);
+    }
+}
+
+static void cancelled(void *call) { futexkit_steps->finish(call, true); }
+
+static int wait_in_form(enum form form, pthread_cond_t *cond, pthread_mutex_t *mutex,
+                        clockid_t clock, const struct timespec *time, const void *caller) {
+    struct call call = {
+        .cond = cond, .mutex = mutex, .time = time, .caller = caller, .form = form, .clock = clock};
+    /* A wait that ends without a sleep is a cancellation point too. */
+    pthread_testcancel();
+    int status = futexkit_steps->begin(&call);
+    if (status != 0) return status;
+    pthread_cleanup_push(cancelled, &call);
+    status = block(&call);
+    pthread_cleanup_pop(0);
+    int finished = futexkit_steps->finish(&call, false);
+    return finished != 0 ? finished : status;
+}
+
+int futexkit_wait(pthread_cond_t *cond, pthread_mutex_t *mutex, const void *caller) {
+    return wait_in_form(UNTIMED, cond, mutex, CLOCK_REALTIME, NULL, caller);
+}
+
+int futexkit_timedwait(pthread_cond_t *cond, pthread_mutex_t *mutex, const struct timespec *time,
+                       const void *caller) {
+    return wait_in_form(TIMED, cond, mutex, CLOCK_REALTIME, time, caller);
+}
+
+int futexkit_clockwait(pthread_cond_t *cond, pthread_mutex_t *mutex, clockid_t clock,
+                       const struct timespec *time, const void *caller) {
+    return wait_in_form(CLOCKED, cond, mutex, clock, time, caller);
+}

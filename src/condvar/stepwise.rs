@@ -1,0 +1,199 @@
+//! A condition variable whose wait is taken in steps, so that the caller can sleep in a
+//! frame of its own, where the thread may be cancelled.
+//!
+//! A waiter that is cancelled after `notify_one` has claimed it must pass the notification
+//! on, and so touch the condition variable, which a claimed waiter otherwise never does.
+//! The notifier therefore counts it as a debtor if others are queued, and `retire` waits
+//! for the debtors. They are woken directly and settle before they need the mutex.
+
+use std::mem::MaybeUninit;
+use std::ptr;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Duration;
+
+use futexkit_sys::os;
+
+use super::{Condvar, Relay, may_relay};
+use crate::futex::{Deadline, Futex, Private};
+use crate::wait::clock::{self, Nanos};
+use crate::wait::queue::{Node, Waiter};
+
+/// Set in the `Relay` of a claimed waiter that is counted in `debtors`.
+const DEBTOR: usize = 1;
+
+/// A [`Condvar`] for [`Wait`]s. All zero bytes are one with no waiters.
+#[derive(Debug, Default)]
+pub struct StepwiseCondvar {
+    condvar: Condvar,
+    /// The fork generation above a 32-bit count. A child has none of its parent's debtors.
+    debtors: AtomicU64,
+}
+
+impl StepwiseCondvar {
+    /// Wakes the thread that has waited longest.
+    #[inline]
+    pub fn notify_one(&self) {
+        if self.condvar.has_waiters() {
+            self.notify_one_slow();
+        }
+    }
+
+    /// Wakes every waiting thread.
+    #[inline]
+    pub fn notify_all(&self) {
+        self.condvar.notify_all();
+    }
+
+    /// As [`retire`](crate::bridge::retire).
+    pub fn retire(&self) -> bool {
+        if !self.condvar.retire() {
+            return false;
+        }
+        // Acquire: pairs with `Wait::settle`.
+        while own_debtors(self.debtors.load(Acquire)) != 0 {
+            Futex::<Private>::new(0).wait_for(0, Duration::from_micros(50));
+        }
+        true
+    }
+
+    fn notify_one_slow(&self) {
+        let mut waiters = self.condvar.waiters.lock();
+        let first = waiters.claim_first();
+        if let Some(relay) = first.wishes().next().filter(|_| waiters.len() != 0) {
+            // Relaxed: the unpark publishes both.
+            relay.fetch_or(DEBTOR, Relaxed);
+            self.debtors.update(Relaxed, Relaxed, |word| {
+                u64::from(os::generation()) << 32 | u64::from(own_debtors(word) + 1)
+            });
+        }
+        drop(waiters);
+        first.wake_first();
+    }
+}
+
+fn own_debtors(word: u64) -> u32 {
+    let is_own = word != 0 && word >> 32 == u64::from(os::generation());
+    if is_own { word as u32 } else { 0 }
+}
+
+/// A private futex wait for the caller to make.
+#[derive(Debug)]
+pub struct Sleep {
+    /// The futex.
+    pub word: *const u32,
+    /// The value to sleep on.
+    pub expected: u32,
+    /// When to give up.
+    pub deadline: Option<Deadline>,
+}
+
+/// One wait. The steps are: `begin`; unlock the mutex; sleep for as long as `next_sleep`
+/// says; `settle`; lock the mutex; `end`.
+#[expect(
+    missing_debug_implementations,
+    reason = "other threads write to the node"
+)]
+pub struct Wait {
+    /// Not used once the thread is claimed, unless as a debtor.
+    condvar: *const StepwiseCondvar,
+    waiter: MaybeUninit<Waiter<'static, Relay>>,
+    deadline: Option<Deadline>,
+    asleep_since: Option<Nanos>,
+    node: Node<Relay>,
+}
+
+// The steps take pointers, since a `&mut Wait` would cover the node that wakers use.
+impl Wait {
+    /// Joins the waiters of `condvar`.
+    ///
+    /// # Safety
+    ///
+    /// `this` is writable and stays in place until `end`. `condvar` stays in place until
+    /// `retire` succeeds or the wait ends. This thread takes the other steps, in order.
+    pub unsafe fn begin(
+        this: *mut Self,
+        condvar: *const StepwiseCondvar,
+        deadline: Option<Deadline>,
+    ) {
+        // SAFETY: the caller's promise; `end` drops the waiter.
+        unsafe {
+            this.write(Self {
+                condvar,
+                waiter: MaybeUninit::uninit(),
+                deadline,
+                asleep_since: None,
+                node: Node::new(Relay::new(0)),
+            });
+            let waiter = (*condvar).condvar.waiters.lock().join(&(*this).node);
+            (*this).waiter.write(waiter);
+        }
+    }
+
+    /// Waits awake while that pays. Returns `None` once notified or out of time.
+    ///
+    /// `mutex` is the even address of the mutex, or zero if the thread must not wait its
+    /// turn behind other waiters that need that mutex.
+    ///
+    /// # Safety
+    ///
+    /// `this` has begun and is not settled.
+    pub unsafe fn next_sleep(this: *mut Self, mutex: usize) -> Option<Sleep> {
+        // SAFETY: the caller's promise. Only this thread uses these fields.
+        let (waiter, deadline, asleep_since) = unsafe {
+            (
+                (*this).waiter.assume_init_ref(),
+                (*this).deadline,
+                &mut (*this).asleep_since,
+            )
+        };
+        match *asleep_since {
+            None if waiter.watch(deadline) => return None,
+            None if may_relay(deadline) => _ = waiter.wish().fetch_or(mutex, Relaxed),
+            Some(since) if waiter.is_unparked() => waiter.parker().note_woken(since),
+            _ => {}
+        }
+        if waiter.is_unparked() || crate::wait::expired(deadline) {
+            return None;
+        }
+        *asleep_since = Some(clock::now());
+        let (word, expected) = waiter.parker().prepare_sleep();
+        Some(Sleep {
+            word: ptr::from_ref(word).cast(),
+            expected,
+            deadline,
+        })
+    }
+
+    /// Stops waiting and returns whether the thread was notified. If `abandoned`, a
+    /// notification that another waiter could have had goes to that one.
+    ///
+    /// # Safety
+    ///
+    /// `this` has begun and is not settled.
+    pub unsafe fn settle(this: *mut Self, abandoned: bool) -> bool {
+        // SAFETY: the caller's promise. Only this thread uses the field.
+        let waiter = unsafe { (*this).waiter.assume_init_mut() };
+        let notified = waiter.settle();
+        if waiter.wish().load(Relaxed) & DEBTOR != 0 {
+            // SAFETY: `retire` waits for this thread's part of `debtors`.
+            let condvar = unsafe { &*(*this).condvar };
+            if abandoned {
+                condvar.notify_one();
+            }
+            // Release: pairs with `retire`.
+            condvar.debtors.fetch_sub(1, Release);
+        }
+        notified
+    }
+
+    /// Wakes the next waiter of a `notify_all`, if that fell to this one.
+    ///
+    /// # Safety
+    ///
+    /// `this` is settled, and is not used again.
+    pub unsafe fn end(this: *mut Self) {
+        // SAFETY: the caller's promise.
+        unsafe { (*this).waiter.assume_init_drop() }
+    }
+}
