@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+mod run;
 
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
@@ -22,6 +23,8 @@ enum Command {
     Bench(Box<bench::Args>),
     /// Play a short scene to watch under `strace -f -e trace=futex`
     Demo(demo::Args),
+    /// Run a program with its pthread mutexes and condvars on futexkit's locks
+    Run(run::Args),
 }
 
 /// A mistake in what the user asked for: reported with status 2, where other errors give 1.
@@ -60,8 +63,16 @@ fn run() -> anyhow::Result<()> {
     match cli.command.unwrap_or_else(default) {
         Command::Bench(args) => bench::run(&args)?,
         Command::Demo(args) => demo::run(&args)?,
+        Command::Run(args) => match run::run(&args)? {},
     }
     Ok(())
+}
+
+/// Writes one line to stderr, whatever `text` holds.
+fn tell(severity: &str, text: &str) {
+    let line = text.replace(char::is_control, " ");
+    // With stderr gone there is nobody left to tell.
+    let _ = writeln!(io::stderr(), "{severity}: {line}");
 }
 
 fn main() -> ExitCode {
@@ -71,8 +82,9 @@ fn main() -> ExitCode {
     if error.downcast_ref::<io::Error>().map(io::Error::kind) == Some(ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    let line = format!("{error:#}").replace(char::is_control, " ");
-    // With stderr gone there is nobody left to tell.
-    let _ = writeln!(io::stderr(), "error: {line}");
+    tell("error", &format!("{error:#}"));
+    if let Some(failure) = error.downcast_ref::<run::NotStarted>() {
+        return ExitCode::from(failure.status());
+    }
     ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
 }

@@ -1,0 +1,79 @@
+//! Builds the preload library, in release whatever the profile, for `futexkit run` to embed.
+//!
+//! Stable cargo cannot depend on another package's cdylib, so a nested cargo builds it.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+const LIBRARY: &str = "libfutexkit_preload.so";
+
+/// What cargo's list of sources leaves out.
+const MANIFESTS: [&str; 4] = [
+    "Cargo.lock",
+    "Cargo.toml",
+    "preload/Cargo.toml",
+    "sys/Cargo.toml",
+];
+
+fn variable(name: &str) -> PathBuf {
+    env::var_os(name)
+        .unwrap_or_else(|| panic!("cargo did not set {name}"))
+        .into()
+}
+
+fn main() {
+    let (out, target) = (variable("OUT_DIR"), variable("TARGET"));
+    let root = variable("CARGO_MANIFEST_DIR").join("..");
+    // OUT_DIR is PROFILE/build/PACKAGE/out. The outer cargo holds PROFILE's lock, so go beside it.
+    let target_dir = out
+        .ancestors()
+        .nth(4)
+        .unwrap_or(&out)
+        .join("embedded-preload");
+
+    let status = Command::new(variable("CARGO"))
+        .args([
+            "build",
+            "--release",
+            "--locked",
+            "--package",
+            "futexkit-preload",
+            "--target",
+        ])
+        .arg(&target)
+        .current_dir(&root)
+        .env("CARGO_TARGET_DIR", &target_dir)
+        .env("CARGO_BUILD_BUILD_DIR", &target_dir)
+        // Empty outranks every other source of flags: `--cfg loom` must not reach the library.
+        .env("CARGO_ENCODED_RUSTFLAGS", "")
+        .env("CARGO_INCREMENTAL", "0")
+        .env_remove("RUSTC_WORKSPACE_WRAPPER")
+        .status()
+        .expect("cannot start cargo");
+    assert!(
+        status.success(),
+        "cannot build {LIBRARY}: cargo's messages are above"
+    );
+
+    let built = target_dir.join(target).join("release").join(LIBRARY);
+    fs::copy(&built, out.join(LIBRARY)).expect("cannot copy the preload library");
+    for path in sources(&built)
+        .into_iter()
+        .chain(MANIFESTS.map(PathBuf::from))
+    {
+        println!("cargo::rerun-if-changed={}", root.join(path).display());
+    }
+}
+
+/// Reads the Makefile rule that cargo writes beside `artifact`.
+fn sources(artifact: &Path) -> Vec<PathBuf> {
+    let rule =
+        fs::read_to_string(artifact.with_extension("d")).expect("cannot read the dep-info file");
+    let words = rule.trim_end().replace("\\ ", "\0");
+    words
+        .split(' ')
+        .skip(1)
+        .map(|word| word.replace('\0', " ").into())
+        .collect()
+}

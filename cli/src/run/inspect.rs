@@ -1,0 +1,105 @@
+//! Finds out whether the dynamic loader will put the preload into a program.
+
+use std::env;
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix::unistd::{AccessFlags, access};
+use object::read::elf::{FileHeader, ProgramHeader};
+use object::{NativeEndian, ReadCache};
+
+#[cfg(target_pointer_width = "64")]
+type Header = object::elf::FileHeader64<NativeEndian>;
+#[cfg(target_pointer_width = "32")]
+type Header = object::elf::FileHeader32<NativeEndian>;
+
+/// Linux's limits on a `#!` line, in bytes, and on a chain of interpreters, in files.
+const HEAD_BYTES: u64 = 256;
+const CHAIN: usize = 6;
+
+const SETUID: u32 = 0o4000;
+/// Without the group's execute bit, setgid has no effect.
+const SETGID: u32 = 0o2010;
+
+/// Says why `library` will not reach `program`. What cannot be found or read is left to `exec`.
+pub fn obstacle(program: &OsStr, library: &[u8]) -> Option<String> {
+    let mut path = locate(program)?;
+    let mut role = String::new();
+    for _ in 0..CHAIN {
+        let head = head(&path).unwrap_or_default();
+        let Some(line) = head.strip_prefix(b"#!") else {
+            return Some(format!("{path:?}{role} {}", defect(&path, &head, library)?));
+        };
+        let line = line.split(|&byte| byte == b'\n').next()?;
+        let mut words = line
+            .split(|byte| b" \t".contains(byte))
+            .filter(|word| !word.is_empty())
+            .map(OsStr::from_bytes);
+        path = words.next()?.into();
+        if path.ends_with("env") {
+            path = words.next().and_then(locate).unwrap_or(path);
+        }
+        role = format!(", the interpreter of {program:?},");
+    }
+    None
+}
+
+/// Searches as `execvp` does.
+fn locate(program: &OsStr) -> Option<PathBuf> {
+    let runnable = |path: &PathBuf| path.is_file() && access(path, AccessFlags::X_OK).is_ok();
+    if program.as_bytes().contains(&b'/') {
+        return Some(program.into()).filter(runnable);
+    }
+    let search = env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
+    env::split_paths(&search)
+        .map(|directory| directory.join(program))
+        .find(runnable)
+}
+
+fn head(path: &Path) -> Option<Vec<u8>> {
+    // Opening a FIFO would block.
+    path.is_file().then_some(())?;
+    let mut head = Vec::new();
+    File::open(path)
+        .ok()?
+        .take(HEAD_BYTES)
+        .read_to_end(&mut head)
+        .ok()?;
+    Some(head)
+}
+
+/// An ELF file's class, byte order and machine.
+fn platform(head: &[u8]) -> Option<[&[u8]; 2]> {
+    head.starts_with(b"\x7fELF")
+        .then_some([head.get(4..6)?, head.get(18..20)?])
+}
+
+fn defect(path: &Path, head: &[u8], library: &[u8]) -> Option<&'static str> {
+    let mode = path.metadata().ok()?.mode();
+    if mode & SETUID != 0 {
+        Some("is setuid, so it cannot be preloaded unless its owner runs it")
+    } else if mode & SETGID == SETGID {
+        Some("is setgid, so it cannot be preloaded unless its group is your own")
+    } else if platform(head)? != platform(library)? {
+        Some("is of another ELF class or machine, so it cannot be preloaded")
+    } else {
+        is_static(path)?.then_some("is statically linked, so it cannot be preloaded")
+    }
+}
+
+fn is_static(path: &Path) -> Option<bool> {
+    let file = &ReadCache::new(File::open(path).ok()?);
+    let segments = Header::parse(file)
+        .ok()?
+        .program_headers(NativeEndian, file)
+        .ok()?;
+    Some(
+        segments
+            .iter()
+            .all(|segment| segment.p_type(NativeEndian) != object::elf::PT_INTERP),
+    )
+}

@@ -1,0 +1,74 @@
+//! `futexkit run`: replaces this process with a program that has the preload library loaded.
+
+mod cache;
+mod inspect;
+
+use std::convert::Infallible;
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::{env, fmt, io};
+
+const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libfutexkit_preload.so"));
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The mutex algorithm [default: $FUTEXKIT_LOCK, or two-phase]
+    #[arg(long, value_name = "NAME", value_parser = ["two-phase", "bit31", "queue"])]
+    lock: Option<String>,
+
+    /// The program and its arguments
+    #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true)]
+    command: Vec<OsString>,
+}
+
+/// The program could not be executed.
+#[derive(Debug)]
+pub struct NotStarted {
+    program: OsString,
+    cause: io::Error,
+}
+
+impl NotStarted {
+    /// The status that a shell would give.
+    pub fn status(&self) -> u8 {
+        if self.cause.kind() == io::ErrorKind::NotFound {
+            127
+        } else {
+            126
+        }
+    }
+}
+
+impl fmt::Display for NotStarted {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "cannot run {:?}: {}", self.program, self.cause)
+    }
+}
+
+impl std::error::Error for NotStarted {}
+
+pub fn run(args: &Args) -> anyhow::Result<Infallible> {
+    let (program, arguments) = args.command.split_first().expect("clap requires a program");
+    // Ours goes last, so that a tool which wraps the pthread calls still sees them.
+    let mut preload = env::var_os("LD_PRELOAD").unwrap_or_default();
+    if !preload.is_empty() {
+        preload.push(":");
+    }
+    preload.push(cache::install(LIBRARY)?);
+
+    if let Some(obstacle) = inspect::obstacle(program, LIBRARY) {
+        crate::tell("warning", &obstacle);
+    }
+    // `exec` also restores SIGPIPE, which Rust's runtime set to be ignored.
+    let cause = Command::new(program)
+        .args(arguments)
+        .env("LD_PRELOAD", preload)
+        .envs(args.lock.iter().map(|lock| ("FUTEXKIT_LOCK", lock)))
+        .exec();
+    Err(NotStarted {
+        program: program.clone(),
+        cause,
+    }
+    .into())
+}

@@ -1,0 +1,191 @@
+//! `futexkit run`, from outside.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+
+use nix::sys::signal::Signal;
+use tempfile::TempDir;
+
+const LOCKS_ONCE: &str = "#include <pthread.h>
+pthread_mutex_t m = PTHREAD_MUTEX_INITIALIZER;
+int main(void) { return pthread_mutex_lock(&m) || pthread_mutex_unlock(&m); }";
+
+struct Home(TempDir);
+
+fn chmod(path: &Path, mode: u32) {
+    fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+}
+
+#[track_caller]
+fn assert_says(command: &mut Command, status: i32, text: &str) {
+    let output = command.output().unwrap();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(stderr.contains(text), "no {text:?} in {output:?}");
+    assert_eq!(output.status.code(), Some(status), "{output:?}");
+}
+
+impl Home {
+    fn new() -> Self {
+        let home = Self(TempDir::new().unwrap());
+        chmod(home.0.path(), 0o700);
+        home
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn run(&self, words: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_futexkit"));
+        command
+            .arg("run")
+            .args(words)
+            .current_dir(self.0.path())
+            .env_clear();
+        command.env("HOME", self.0.path());
+        command.env("PATH", format!("{}:/usr/bin:/bin", self.0.path().display()));
+        command
+    }
+
+    fn shell(&self, script: &str) -> Output {
+        self.run(&["--", "sh", "-c", script]).output().unwrap()
+    }
+
+    fn library(&self) -> PathBuf {
+        String::from_utf8(self.shell("printf %s $LD_PRELOAD").stdout)
+            .unwrap()
+            .into()
+    }
+
+    /// A child writes the files: one held open here could be inherited, and be too busy to run.
+    fn prepare(&self, script: &str) {
+        fs::write(self.path("p.c"), LOCKS_ONCE).unwrap();
+        let mut shell = Command::new("sh");
+        assert!(
+            shell
+                .args(["-ec", script])
+                .current_dir(self.0.path())
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+}
+
+#[test]
+fn calls_reach_the_chosen_lock() {
+    let home = Home::new();
+    home.prepare("cc -pthread p.c -o p");
+    for lock in ["two-phase", "bit31", "queue"] {
+        let mut command = home.run(&["--lock", lock, "--", "p"]);
+        let output = command
+            .env("FUTEXKIT_REPORT", home.path(lock))
+            .output()
+            .unwrap();
+        assert!(
+            output.status.success() && output.stderr.is_empty(),
+            "{output:?}"
+        );
+        let report = fs::read_to_string(home.path(lock)).unwrap();
+        assert!(
+            report.contains(&format!("lock={lock} mutex_locks=1 ")),
+            "{report}"
+        );
+    }
+}
+
+#[test]
+fn status_and_signals_pass() {
+    let home = Home::new();
+    assert_eq!(home.shell("exit 42").status.code(), Some(42));
+    for signal in [Signal::SIGTERM, Signal::SIGPIPE].map(|signal| signal as i32) {
+        assert_eq!(
+            home.shell(&format!("kill -{signal} $$")).status.signal(),
+            Some(signal)
+        );
+    }
+}
+
+#[test]
+fn existing_preload_is_kept() {
+    let home = Home::new();
+    let output = home
+        .run(&["printenv", "LD_PRELOAD"])
+        .env("LD_PRELOAD", "libm.so.6")
+        .output();
+    let expected = format!("libm.so.6:{}\n", home.library().display());
+    assert_eq!(output.unwrap().stdout, expected.as_bytes());
+}
+
+#[test]
+fn bad_commands_get_a_shells_statuses() {
+    let home = Home::new();
+    assert_says(&mut home.run(&["absent"]), 127, "cannot run \"absent\"");
+    assert_says(&mut home.run(&["/"]), 126, "Permission denied");
+    assert_says(
+        &mut home.run(&["--lock", "x", "true"]),
+        2,
+        "two-phase, bit31, queue",
+    );
+    assert_says(&mut home.run(&[]), 2, "PROGRAM");
+}
+
+#[test]
+fn programs_out_of_reach_are_named_and_still_run() {
+    let home = Home::new();
+    home.prepare(
+        r"cc -pthread -static p.c -o alone; cc -pthread p.c -o user; cp user group; cp user other
+        printf '#!./alone\n' >script; printf '#!/usr/bin/env alone\n' >through-env
+        printf '\377\377' | dd of=other bs=1 seek=18 conv=notrunc status=none
+        chmod 755 script through-env; chmod 4755 user; chmod 2755 group",
+    );
+    assert_says(&mut home.run(&["alone"]), 0, "statically linked");
+    assert_says(
+        &mut home.run(&["script"]),
+        0,
+        "interpreter of \"script\", is static",
+    );
+    assert_says(&mut home.run(&["through-env"]), 0, "is static");
+    assert_says(&mut home.run(&["user"]), 0, "is setuid");
+    assert_says(&mut home.run(&["group"]), 0, "is setgid");
+    let stderr = home.run(&["other"]).output().unwrap().stderr;
+    assert!(String::from_utf8_lossy(&stderr).contains("another ELF class or machine"));
+}
+
+#[test]
+fn cached_library_is_reused_only_while_intact_and_private() {
+    let home = Home::new();
+    let library = home.library();
+    let (bytes, inode) = (
+        fs::read(&library).unwrap(),
+        library.metadata().unwrap().ino(),
+    );
+    assert_eq!(home.library().metadata().unwrap().ino(), inode);
+    chmod(&library, 0o666);
+    assert_eq!(home.library().metadata().unwrap().mode() & 0o077, 0);
+    fs::write(&library, "damaged").unwrap();
+    assert!(fs::read(home.library()).unwrap() == bytes);
+}
+
+#[test]
+fn unfit_cache_is_refused_with_the_cause() {
+    let home = Home::new();
+    home.prepare("umask 077; mkdir -p open leaf/futexkit; chmod 777 open leaf/futexkit");
+    for (cache, cause) in [
+        ("a b", "a space"),
+        ("a:b", "a colon"),
+        ("open", "another user"),
+        ("leaf", "another user"),
+        ("p.c", "Not a directory"),
+    ] {
+        assert_says(
+            home.run(&["true"]).env("XDG_CACHE_HOME", home.path(cache)),
+            1,
+            cause,
+        );
+    }
+    assert_says(home.run(&["true"]).env_remove("HOME"), 1, "nowhere to keep");
+}
