@@ -59,16 +59,16 @@ extern "C" fn learn_held() {
 }
 
 #[inline(always)]
-fn held_if_alone() -> Option<u32> {
-    let alone = __libc_single_threaded.load(Relaxed) != 0;
-    alone.then(|| HELD.load(Relaxed)).filter(|&held| held != 0)
+fn is_alone() -> bool {
+    __libc_single_threaded.load(Relaxed) != 0
 }
 
 // Each `algorithm` is that of the mode, which callers have at hand.
 impl Raw {
     #[inline(always)]
     pub(crate) fn try_lock(&self, algorithm: u32) -> bool {
-        if let Some(held) = held_if_alone()
+        if is_alone()
+            && let held @ 1.. = HELD.load(Relaxed)
             && self.word().load(Relaxed) == 0
         {
             self.word().store(held, Relaxed);
@@ -91,7 +91,8 @@ impl Raw {
     pub(crate) unsafe fn unlock(this: *const Self, algorithm: u32) {
         // SAFETY: a held lock is alive.
         let this = unsafe { &*this };
-        if held_if_alone().is_some_and(|held| this.word().load(Relaxed) == held) {
+        // The word of a held lock is never zero.
+        if is_alone() && this.word().load(Relaxed) == HELD.load(Relaxed) {
             // Release: pairs with `try_lock` in a signal handler.
             return this.word().store(0, Release);
         }
