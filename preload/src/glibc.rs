@@ -1,4 +1,7 @@
-//! glibc's own functions, for the objects that stay with it. Each is looked up on first use.
+//! glibc's own functions, for the objects that stay with it.
+//!
+//! They are looked up at start-up, or on first use if that comes earlier. A later lookup would
+//! take the loader's lock, which a thread in `dlopen` may hold while it waits for the caller.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr;
@@ -48,7 +51,17 @@ macro_rules! functions {
             // SAFETY: this is the signature that <pthread.h> gives the function.
             unsafe { std::mem::transmute::<*mut c_void, unsafe extern "C" fn($($parameter),+) -> c_int>(address) }
         }
-    )+};
+    )+
+
+        #[used]
+        #[unsafe(link_section = ".init_array")]
+        static LOOK_UP: extern "C" fn() = {
+            extern "C" fn look_up() {
+                $($name();)+
+            }
+            look_up
+        };
+    };
 }
 
 functions! {

@@ -63,11 +63,6 @@ impl Mutex {
         (this.kind.load(Relaxed) & GLIBC_ONLY == 0).then_some(this)
     }
 
-    /// Whether the holder will still hold it after one unlock.
-    pub(crate) fn is_nested(&self) -> bool {
-        self.depth.load(Relaxed) != 0
-    }
-
     #[inline]
     fn has_owner(&self) -> bool {
         matches!(self.kind.load(Relaxed) & TYPE, RECURSIVE | ERROR_CHECKING)

@@ -28,8 +28,7 @@ struct call {
         __typeof__(pthread_cond_clockwait) *clocked;
     } glibc_wait;
     pthread_mutex_t *glibc_mutex;
-    uintptr_t relay;
-    uint64_t wait[20];
+    uint64_t wait[21];
 };
 
 struct sleep {

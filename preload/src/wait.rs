@@ -29,8 +29,7 @@ struct Call {
     clock: clockid_t,
     glibc_wait: *const c_void,
     glibc_mutex: *mut pthread_mutex_t,
-    relay: usize,
-    wait: [u64; 20],
+    wait: [u64; 21],
 }
 
 const _: () = assert!(size_of::<Wait>() <= size_of::<[u64; 20]>() && align_of::<Wait>() <= 8);
@@ -96,10 +95,6 @@ unsafe extern "C" fn begin(call: *mut Call) -> c_int {
             return EINVAL;
         }
         observe::cond_wait((*call).caller);
-        // A thread that keeps the mutex must not queue behind those that need it, and
-        // glibc's mutexes have their own ideas about who goes first.
-        let may_relay = Mutex::ours(mutex).is_some_and(|ours| !ours.is_nested());
-        (*call).relay = if may_relay { mutex.addr() } else { 0 };
         (*call).glibc_wait = ptr::null();
         let wait = wait_of(call);
         cond.publish_tag();
@@ -147,7 +142,7 @@ unsafe fn begin_with_glibc(call: &mut Call) -> c_int {
 /// Returns false when the wait is over, and otherwise describes a futex call.
 unsafe extern "C" fn next_sleep(call: *mut Call, out: *mut Sleep) -> bool {
     // SAFETY: `wait.c` calls this between `begin` and `finish`, on our condition variable.
-    let Some(sleep) = (unsafe { Wait::next_sleep(wait_of(call), (*call).relay) }) else {
+    let Some(sleep) = (unsafe { Wait::next_sleep(wait_of(call)) }) else {
         return false;
     };
     let mut operation = libc::FUTEX_WAIT_BITSET | libc::FUTEX_PRIVATE_FLAG;

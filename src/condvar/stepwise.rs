@@ -5,6 +5,9 @@
 //! on, and so touch the condition variable, which a claimed waiter otherwise never does.
 //! The notifier therefore counts it as a debtor if others are queued, and `retire` waits
 //! for the debtors. They are woken directly and settle before they need the mutex.
+//!
+//! These waiters never join a broadcast's relay: programs written for pthread may suspend one
+//! waiter in a signal handler and expect the others to run.
 
 use std::mem::MaybeUninit;
 use std::ptr;
@@ -14,7 +17,7 @@ use std::time::Duration;
 
 use futexkit_sys::os;
 
-use super::{Condvar, Relay, may_relay};
+use super::{Condvar, Relay};
 use crate::futex::{Deadline, Futex, Private};
 use crate::wait::clock::{self, Nanos};
 use crate::wait::queue::{Node, Waiter};
@@ -132,13 +135,10 @@ impl Wait {
 
     /// Waits awake while that pays. Returns `None` once notified or out of time.
     ///
-    /// `mutex` is the even address of the mutex, or zero if the thread must not wait its
-    /// turn behind other waiters that need that mutex.
-    ///
     /// # Safety
     ///
     /// `this` has begun and is not settled.
-    pub unsafe fn next_sleep(this: *mut Self, mutex: usize) -> Option<Sleep> {
+    pub unsafe fn next_sleep(this: *mut Self) -> Option<Sleep> {
         // SAFETY: the caller's promise. Only this thread uses these fields.
         let (waiter, deadline, asleep_since) = unsafe {
             (
@@ -149,7 +149,6 @@ impl Wait {
         };
         match *asleep_since {
             None if waiter.watch(deadline) => return None,
-            None if may_relay(deadline) => _ = waiter.wish().fetch_or(mutex, Relaxed),
             Some(since) if waiter.is_unparked() => waiter.parker().note_woken(since),
             _ => {}
         }
@@ -187,7 +186,7 @@ impl Wait {
         notified
     }
 
-    /// Wakes the next waiter of a `notify_all`, if that fell to this one.
+    /// Ends the wait.
     ///
     /// # Safety
     ///
