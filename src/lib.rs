@@ -89,6 +89,9 @@ mod semaphore;
 #[cfg(not(loom))]
 pub mod shared;
 mod wait;
+#[cfg(all(feature = "checked", not(loom)))]
+#[doc(hidden)]
+pub mod watch;
 
 pub use barrier::{Barrier, BarrierWaitResult};
 pub use condvar::{Condvar, WaitTimeoutResult};

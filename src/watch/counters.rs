@@ -1,0 +1,132 @@
+//! How one lock has been used. Times are in nanoseconds.
+//!
+//! Only a thread that holds the lock writes here, so an exclusive holder needs no locked
+//! instruction. Relaxed throughout: the lock orders its holders, and a report may be a little old.
+
+use std::cmp::Reverse;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::Label;
+use crate::Mutex;
+
+/// How many call sites a lock keeps. A newcomer replaces the one that has waited least.
+const SITES: usize = 8;
+
+/// The running figures of one lock.
+#[derive(Debug, Default)]
+pub struct Counters {
+    acquisitions: AtomicU64,
+    total_hold: AtomicU64,
+    longest_hold: AtomicU64,
+    rare: Mutex<Rare>,
+}
+
+/// What changes only after a wait or a record hold.
+#[derive(Clone, Debug, Default)]
+struct Rare {
+    contended: u64,
+    total_wait: u64,
+    longest_wait: u64,
+    longest_hold_site: Option<Label>,
+    sites: [Option<SiteTotals>; SITES],
+}
+
+/// The waits of one call site, since it last entered its lock's table.
+#[derive(Clone, Copy, Debug)]
+pub struct SiteTotals {
+    /// Where the call is.
+    pub site: Label,
+    /// How often it acquired the lock after a wait.
+    pub contended: u64,
+    /// How long those waits took together.
+    pub total_wait: u64,
+}
+
+/// A reading of [`Counters`].
+#[derive(Clone, Debug)]
+#[expect(missing_docs, reason = "the names say it")]
+pub struct Totals {
+    pub acquisitions: u64,
+    pub contended: u64,
+    pub total_wait: u64,
+    pub longest_wait: u64,
+    pub total_hold: u64,
+    pub longest_hold: u64,
+    pub longest_hold_site: Option<Label>,
+    /// Worst first.
+    pub sites: Vec<SiteTotals>,
+}
+
+#[inline]
+fn add(counter: &AtomicU64, amount: u64, exclusive: bool) {
+    if exclusive {
+        counter.store(counter.load(Relaxed).wrapping_add(amount), Relaxed);
+    } else {
+        counter.fetch_add(amount, Relaxed);
+    }
+}
+
+impl Counters {
+    /// Call with the lock held. `wait` is `None` if it was free.
+    #[inline]
+    pub fn acquired(&self, site: Label, wait: Option<u64>, exclusive: bool) {
+        add(&self.acquisitions, 1, exclusive);
+        if let Some(wait) = wait {
+            self.waited(site, wait);
+        }
+    }
+
+    /// Call with the lock still held, `hold` after the call at `site` took it.
+    #[inline]
+    pub fn releasing(&self, site: Label, hold: u64, exclusive: bool) {
+        add(&self.total_hold, hold, exclusive);
+        if hold > self.longest_hold.load(Relaxed) {
+            self.held_longest(site, hold);
+        }
+    }
+
+    /// The figures so far.
+    pub fn totals(&self) -> Totals {
+        let rare = self.rare.lock().clone();
+        let mut sites: Vec<_> = rare.sites.into_iter().flatten().collect();
+        sites.sort_by_key(|site| Reverse(site.total_wait));
+        Totals {
+            acquisitions: self.acquisitions.load(Relaxed),
+            contended: rare.contended,
+            total_wait: rare.total_wait,
+            longest_wait: rare.longest_wait,
+            total_hold: self.total_hold.load(Relaxed),
+            longest_hold: self.longest_hold.load(Relaxed),
+            longest_hold_site: rare.longest_hold_site,
+            sites,
+        }
+    }
+
+    #[cold]
+    fn waited(&self, site: Label, wait: u64) {
+        let rare = &mut *self.rare.lock();
+        rare.contended += 1;
+        rare.total_wait = rare.total_wait.saturating_add(wait);
+        rare.longest_wait = rare.longest_wait.max(wait);
+        let mut known = rare.sites.iter_mut().flatten();
+        if let Some(totals) = known.find(|totals| totals.site == site) {
+            totals.contended += 1;
+            totals.total_wait = totals.total_wait.saturating_add(wait);
+        } else if let Some(least) = (rare.sites.iter_mut()).min_by_key(|s| s.map(|s| s.total_wait))
+        {
+            *least = Some(SiteTotals {
+                site,
+                contended: 1,
+                total_wait: wait,
+            });
+        }
+    }
+
+    #[cold]
+    fn held_longest(&self, site: Label, hold: u64) {
+        let mut rare = self.rare.lock();
+        if self.longest_hold.fetch_max(hold, Relaxed) < hold {
+            rare.longest_hold_site = Some(site);
+        }
+    }
+}
