@@ -3,6 +3,8 @@
 mod bench;
 mod demo;
 mod run;
+#[allow(dead_code)]
+mod symbols;
 
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
