@@ -7,6 +7,8 @@
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use lock_api::RawMutex;
+
 use super::{Id, Take};
 use crate::Mutex;
 
@@ -88,5 +90,21 @@ impl Graph {
         let mut path: Vec<Step> = backwards.map(|&&step| step).collect();
         path.reverse();
         Some(path)
+    }
+}
+
+/// Empties the graph in a forked child, for a caller that could not [`freeze`] it.
+///
+/// # Safety
+///
+/// No thread of this process is using the graph.
+pub unsafe fn start_afresh() {
+    // SAFETY: the caller's promise. Whoever held the lock stayed in the parent, and may have
+    // left the contents half changed, so they are not dropped.
+    unsafe {
+        GRAPH.data_ptr().write(Graph(BTreeMap::new()));
+        if GRAPH.is_locked() {
+            GRAPH.raw().unlock(lock_api::GuardNoSend::new());
+        }
     }
 }

@@ -79,6 +79,12 @@ impl Holds {
         hold
     }
 
+    /// The locks held, oldest first.
+    #[inline]
+    pub fn ids(&self) -> impl Iterator<Item = Id> {
+        self.holds[..self.len].iter().flatten().map(|h| h.take.id)
+    }
+
     /// The newest hold of the lock.
     #[inline]
     pub fn find(&self, id: Id) -> Option<Hold> {

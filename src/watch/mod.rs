@@ -11,7 +11,7 @@ use std::panic::Location;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use counters::{Counters, SiteTotals, Totals};
-pub use graph::{Step, forget, freeze};
+pub use graph::{Step, forget, freeze, start_afresh};
 pub use holds::{Hold, Holds};
 
 /// The monotonic clock, in nanoseconds.
