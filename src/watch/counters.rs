@@ -12,6 +12,13 @@ use crate::Mutex;
 /// How many call sites a lock keeps. A newcomer replaces the one that has waited least.
 const SITES: usize = 8;
 
+/// One of these is held around every use of a [`Rare`], so that a fork can wait for them all.
+static GATES: [Mutex<()>; 32] = [const { Mutex::new(()) }; _];
+
+pub(super) fn freeze() -> impl Sized {
+    GATES.each_ref().map(Mutex::lock)
+}
+
 /// The running figures of one lock.
 #[derive(Debug, Default)]
 pub struct Counters {
@@ -87,7 +94,9 @@ impl Counters {
 
     /// The figures so far.
     pub fn totals(&self) -> Totals {
+        let gate = self.gate();
         let rare = self.rare.lock().clone();
+        drop(gate);
         let mut sites: Vec<_> = rare.sites.into_iter().flatten().collect();
         sites.sort_by_key(|site| Reverse(site.total_wait));
         Totals {
@@ -102,8 +111,13 @@ impl Counters {
         }
     }
 
+    fn gate(&self) -> impl Sized {
+        GATES[std::ptr::from_ref(self).addr() / size_of::<Self>() % GATES.len()].lock()
+    }
+
     #[cold]
     fn waited(&self, site: Label, wait: u64) {
+        let _gate = self.gate();
         let rare = &mut *self.rare.lock();
         rare.contended += 1;
         rare.total_wait = rare.total_wait.saturating_add(wait);
@@ -124,6 +138,7 @@ impl Counters {
 
     #[cold]
     fn held_longest(&self, site: Label, hold: u64) {
+        let _gate = self.gate();
         let mut rare = self.rare.lock();
         if self.longest_hold.fetch_max(hold, Relaxed) < hold {
             rare.longest_hold_site = Some(site);

@@ -65,9 +65,10 @@ pub fn forget(id: Id) {
     }
 }
 
-/// Keeps other threads out of the graph until the result is dropped, as a `fork` needs.
+/// Keeps other threads out of the graph and of all counters' locks until the result is dropped,
+/// as a `fork` needs. The caller must not use them meanwhile.
 pub fn freeze() -> impl Sized {
-    GRAPH.lock()
+    (GRAPH.lock(), super::counters::freeze())
 }
 
 impl Graph {

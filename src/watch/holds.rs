@@ -85,6 +85,15 @@ impl Holds {
         self.holds[..self.len].iter().flatten().map(|h| h.take.id)
     }
 
+    /// Ends the holds of every lock that `keep` refuses.
+    pub fn retain(&mut self, mut keep: impl FnMut(Id) -> bool) {
+        for index in 0..std::mem::take(&mut self.len) {
+            if let Some(hold) = self.holds[index].filter(|hold| keep(hold.take.id)) {
+                self.acquired(hold);
+            }
+        }
+    }
+
     /// The newest hold of the lock.
     #[inline]
     pub fn find(&self, id: Id) -> Option<Hold> {
