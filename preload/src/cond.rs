@@ -9,14 +9,12 @@ use std::cell::UnsafeCell;
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64, fence};
-use std::time::Duration;
 
 use futexkit::bridge::StepwiseCondvar;
-use futexkit::futex::{Futex, Private};
 use futexkit_sys::os;
 use libc::{EBUSY, pthread_cond_t, pthread_condattr_t, pthread_mutex_t};
 
-use crate::glibc;
+use crate::{glibc, heap};
 
 const TAG: u64 = u64::from_be_bytes(*b"futexkit");
 
@@ -135,7 +133,7 @@ pub(crate) fn lock_bridge() -> *mut pthread_mutex_t {
     // A forked child may inherit it held. Acquire: pairs with the store below.
     while BRIDGE.ready.load(Acquire) != generation {
         if BRIDGE.claimed.swap(generation, Relaxed) == generation {
-            Futex::<Private>::new(0).wait_for(0, Duration::from_micros(50));
+            heap::nap();
         } else {
             // SAFETY: this process's other threads wait for `ready`.
             unsafe { mutex.write(libc::PTHREAD_MUTEX_INITIALIZER) };

@@ -28,8 +28,12 @@ pub(crate) fn variable(name: &str) -> Option<&'static [u8]> {
     }
 }
 
-/// The file to report to. A privileged program writes to none that its caller names.
 pub(crate) fn report_file() -> Option<&'static [u8]> {
+    destination("FUTEXKIT_REPORT")
+}
+
+/// A path to write to. A privileged program writes to none that its caller names.
+pub(crate) fn destination(name: &str) -> Option<&'static [u8]> {
     // SAFETY: the call has no preconditions.
-    variable("FUTEXKIT_REPORT").filter(|_| unsafe { libc::getauxval(libc::AT_SECURE) } == 0)
+    variable(name).filter(|_| unsafe { libc::getauxval(libc::AT_SECURE) } == 0)
 }

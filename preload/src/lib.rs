@@ -2,7 +2,7 @@
 //! `docs/preload.md` is the manual.
 //!
 //! A call may arrive before any constructor has run, or from inside `malloc`. So nothing on
-//! the way to our own locks allocates, looks up a symbol or is a cancellation point.
+//! the way to our own locks calls `malloc`, looks up a symbol or is a cancellation point.
 
 #![cfg(all(
     target_env = "gnu",
@@ -14,6 +14,7 @@ mod cond;
 mod environment;
 mod exports;
 mod glibc;
+mod heap;
 mod mode;
 mod mutex;
 mod observe;
@@ -22,3 +23,4 @@ mod time;
 #[cfg(target_arch = "x86_64")]
 mod tls;
 mod wait;
+mod watch;

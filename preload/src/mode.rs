@@ -8,11 +8,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use futexkit_sys::os;
 
 use crate::environment;
+use crate::watch::wire;
 
 pub(crate) const TWO_PHASE: u32 = 1;
 pub(crate) const BIT31: u32 = 2;
 pub(crate) const QUEUE: u32 = 3;
 const OBSERVED: u32 = 4;
+const WATCHED: u32 = 8;
 
 const NAMES: [(&str, u32); 3] = [("two-phase", TWO_PHASE), ("bit31", BIT31), ("queue", QUEUE)];
 
@@ -27,12 +29,18 @@ pub(crate) fn peek() -> u32 {
 
 #[inline]
 pub(crate) fn algorithm() -> u32 {
-    chosen() & !OBSERVED
+    chosen() & !(OBSERVED | WATCHED)
 }
 
 #[inline]
 pub(crate) fn is_observed() -> bool {
     chosen() & OBSERVED != 0
+}
+
+/// Whether `futexkit run` asked for `--check` or `--profile`.
+#[inline]
+pub(crate) fn is_watched() -> bool {
+    chosen() & WATCHED != 0
 }
 
 pub(crate) fn name() -> &'static str {
@@ -54,7 +62,8 @@ fn choose() -> u32 {
         .iter()
         .find(|(name, _)| Some(name.as_bytes()) == wanted);
     let observed = environment::report_file().map_or(0, |_| OBSERVED);
-    let mode = known.map_or(TWO_PHASE, |&(_, algorithm)| algorithm) | observed;
+    let watched = environment::destination(wire::DIRECTORY).map_or(0, |_| WATCHED);
+    let mode = known.map_or(TWO_PHASE, |&(_, algorithm)| algorithm) | observed | watched;
     if let Err(earlier) = MODE.compare_exchange(0, mode, Relaxed, Relaxed) {
         return earlier;
     }

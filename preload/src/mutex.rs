@@ -14,6 +14,7 @@ use libc::{
 
 use crate::observe::{self, Caller};
 use crate::raw::Raw;
+use crate::watch::{self, Patience, Stamp};
 use crate::{glibc, mode, time};
 
 const NORMAL: i32 = 0;
@@ -35,7 +36,10 @@ pub(crate) struct Mutex {
     owner: AtomicI32,
     /// How many times the owner has locked it again.
     depth: AtomicU32,
+    stamp: Stamp,
 }
+
+pub(crate) const STAMP_OFFSET: usize = offset_of!(Mutex, stamp);
 
 const _: () =
     assert!(offset_of!(Mutex, kind) == 16 && size_of::<Mutex>() <= size_of::<pthread_mutex_t>());
@@ -68,14 +72,19 @@ impl Mutex {
         matches!(self.kind.load(Relaxed) & TYPE, RECURSIVE | ERROR_CHECKING)
     }
 
-    /// Calls `wait` if the lock is taken. `own` is the error for the holder of an
-    /// error-checking mutex.
+    /// Calls `wait` if the lock is taken.
     #[inline]
-    fn acquire(&self, own: c_int, wait: impl FnOnce(u32) -> c_int) -> c_int {
+    fn acquire(
+        &self,
+        caller: Caller,
+        patience: Patience,
+        wait: impl FnOnce(u32) -> c_int,
+    ) -> c_int {
         let me = self.has_owner().then(this_thread);
         if me.is_some_and(|me| me == self.owner.load(Relaxed)) {
             return match (self.kind.load(Relaxed) & TYPE, self.depth.load(Relaxed) + 1) {
-                (ERROR_CHECKING, _) => own,
+                (ERROR_CHECKING, _) if patience == Patience::None => EBUSY,
+                (ERROR_CHECKING, _) => EDEADLK,
                 (_, u32::MAX) => EAGAIN,
                 (_, depth) => {
                     self.depth.store(depth, Relaxed);
@@ -84,7 +93,9 @@ impl Mutex {
             };
         }
         let algorithm = mode::algorithm();
-        let status = if self.raw.try_lock(algorithm) {
+        let status = if mode::is_watched() {
+            watch::acquire(&self.raw, &self.stamp, caller, patience, wait)
+        } else if self.raw.try_lock(algorithm) {
             0
         } else {
             wait(algorithm)
@@ -95,16 +106,18 @@ impl Mutex {
         status
     }
 
-    fn lock(&self) -> c_int {
-        self.acquire(EDEADLK, |algorithm| wait_untimed(&self.raw, algorithm))
+    fn lock(&self, caller: Caller) -> c_int {
+        self.acquire(caller, Patience::Endless, |algorithm| {
+            wait_untimed(&self.raw, algorithm)
+        })
     }
 
     /// As in glibc, the time is checked only if the call would block.
-    fn lock_until(&self, clock: clockid_t, time: Option<&timespec>) -> c_int {
+    fn lock_until(&self, clock: clockid_t, time: Option<&timespec>, caller: Caller) -> c_int {
         let Some(clock) = time::clock(clock) else {
             return EINVAL;
         };
-        self.acquire(EDEADLK, |algorithm| {
+        self.acquire(caller, Patience::Limited, |algorithm| {
             match time.map(|time| time::deadline(clock, time)) {
                 Some(None) => EINVAL,
                 deadline if self.raw.wait(algorithm, deadline.flatten()) => 0,
@@ -151,23 +164,25 @@ unsafe extern "C" fn lock_any(mutex: *mut pthread_mutex_t, caller: Caller) -> c_
     // SAFETY: the caller passes a mutex.
     unsafe {
         match Mutex::ours(mutex) {
-            Some(ours) => observed(ours.lock(), caller),
+            Some(ours) => observed(ours.lock(caller), caller),
             None => glibc::mutex_lock()(mutex),
         }
     }
 }
 
 /// Takes the mutex back at the end of a wait.
-pub(crate) unsafe fn relock(mutex: *mut pthread_mutex_t) -> c_int {
+pub(crate) unsafe fn relock(mutex: *mut pthread_mutex_t, caller: Caller) -> c_int {
     // SAFETY: the caller passes a mutex.
-    unsafe { Mutex::ours(mutex).map_or_else(|| glibc::mutex_lock()(mutex), Mutex::lock) }
+    unsafe {
+        Mutex::ours(mutex).map_or_else(|| glibc::mutex_lock()(mutex), |ours| ours.lock(caller))
+    }
 }
 
 pub(crate) unsafe extern "C" fn trylock(mutex: *mut pthread_mutex_t, caller: Caller) -> c_int {
     // SAFETY: the caller passes a mutex.
     unsafe {
         match Mutex::ours(mutex) {
-            Some(ours) => observed(ours.acquire(EBUSY, |_| EBUSY), caller),
+            Some(ours) => observed(ours.acquire(caller, Patience::None, |_| EBUSY), caller),
             None => glibc::mutex_trylock()(mutex),
         }
     }
@@ -181,7 +196,10 @@ pub(crate) unsafe extern "C" fn timedlock(
     // SAFETY: the caller passes a mutex and a time.
     unsafe {
         match Mutex::ours(mutex) {
-            Some(ours) => observed(ours.lock_until(libc::CLOCK_REALTIME, time.as_ref()), caller),
+            Some(ours) => observed(
+                ours.lock_until(libc::CLOCK_REALTIME, time.as_ref(), caller),
+                caller,
+            ),
             None => glibc::mutex_timedlock()(mutex, time),
         }
     }
@@ -196,7 +214,7 @@ pub(crate) unsafe extern "C" fn clocklock(
     // SAFETY: the caller passes a mutex and a time.
     unsafe {
         match Mutex::ours(mutex) {
-            Some(ours) => observed(ours.lock_until(clock, time.as_ref()), caller),
+            Some(ours) => observed(ours.lock_until(clock, time.as_ref(), caller), caller),
             None => glibc::mutex_clocklock()(mutex, clock, time),
         }
     }
@@ -230,6 +248,9 @@ unsafe extern "C" fn unlock_any(mutex: *mut pthread_mutex_t) -> c_int {
         }
         ours.owner.store(0, Relaxed);
     }
+    if mode::is_watched() {
+        watch::releasing(&ours.stamp);
+    }
     // SAFETY: the caller passes a mutex.
     unsafe { release(&ours.raw, mode::algorithm()) }
 }
@@ -246,6 +267,15 @@ unsafe fn release(raw: *const Raw, algorithm: u32) -> c_int {
     0
 }
 
+/// Whatever is at this address next is another lock.
+#[inline]
+unsafe fn end_identity(mutex: *mut pthread_mutex_t) {
+    if mode::is_watched() {
+        // SAFETY: the caller passes room for a mutex, and any bytes are a `Mutex`.
+        watch::ended(unsafe { &(*mutex.cast::<Mutex>()).stamp });
+    }
+}
+
 pub(crate) unsafe fn init(
     mutex: *mut pthread_mutex_t,
     attributes: *const pthread_mutexattr_t,
@@ -253,6 +283,7 @@ pub(crate) unsafe fn init(
     let mut kind = NORMAL;
     // SAFETY: the caller passes room for a mutex, and attributes or null.
     unsafe {
+        end_identity(mutex);
         if !attributes.is_null() {
             let (mut robust, mut protocol, mut shared) = (0, 0, 0);
             libc::pthread_mutexattr_getrobust(attributes, &mut robust);
@@ -278,6 +309,7 @@ pub(crate) unsafe fn destroy(mutex: *mut pthread_mutex_t) -> c_int {
         match Mutex::ours(mutex) {
             Some(ours) if ours.raw.is_locked(mode::algorithm()) => EBUSY,
             Some(ours) => {
+                end_identity(mutex);
                 // glibc must find none of our state, should the mutex be destroyed again.
                 mutex.write_bytes(0, 1);
                 ours.kind.store(DESTROYED, Relaxed);

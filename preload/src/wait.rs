@@ -181,11 +181,11 @@ unsafe extern "C" fn finish(call: *mut Call, cancelled: bool) -> c_int {
                 return 0;
             }
             cond::unlock_bridge();
-            return mutex::relock(mutex);
+            return mutex::relock(mutex, (*call).caller);
         }
         let wait = wait_of(call);
         let notified = Wait::settle(wait, cancelled);
-        let status = mutex::relock(mutex);
+        let status = mutex::relock(mutex, (*call).caller);
         Wait::end(wait);
         if status == 0 && !notified {
             ETIMEDOUT

@@ -10,7 +10,7 @@ mod select;
 mod summary;
 mod table;
 mod text;
-mod units;
+pub mod units;
 
 use std::io::{self, Write};
 

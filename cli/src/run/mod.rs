@@ -1,7 +1,14 @@
-//! `futexkit run`: replaces this process with a program that has the preload library loaded.
+//! `futexkit run`: starts a program with the preload library loaded. The program replaces this
+//! process, unless there is something to report.
 
 mod cache;
+mod child;
 mod inspect;
+mod names;
+mod profile;
+mod watch;
+#[path = "../../../preload/src/watch/wire.rs"]
+mod wire;
 
 use std::convert::Infallible;
 use std::ffi::OsString;
@@ -17,6 +24,14 @@ pub struct Args {
     #[arg(long, value_name = "NAME", value_parser = ["two-phase", "bit31", "queue"])]
     lock: Option<String>,
 
+    /// List the most contended mutexes and their call sites when the program ends
+    #[arg(long)]
+    profile: bool,
+
+    /// Report lock-order cycles and relocks as they happen
+    #[arg(long)]
+    check: bool,
+
     /// The program and its arguments
     #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
@@ -30,6 +45,11 @@ pub struct NotStarted {
 }
 
 impl NotStarted {
+    fn new(command: &Command, cause: io::Error) -> Self {
+        let program = command.get_program().into();
+        Self { program, cause }
+    }
+
     /// The status that a shell would give.
     pub fn status(&self) -> u8 {
         if self.cause.kind() == io::ErrorKind::NotFound {
@@ -60,15 +80,15 @@ pub fn run(args: &Args) -> anyhow::Result<Infallible> {
     if let Some(obstacle) = inspect::obstacle(program, LIBRARY) {
         crate::tell("warning", &obstacle);
     }
-    // `exec` also restores SIGPIPE, which Rust's runtime set to be ignored.
-    let cause = Command::new(program)
+    let mut command = Command::new(program);
+    command
         .args(arguments)
         .env("LD_PRELOAD", preload)
-        .envs(args.lock.iter().map(|lock| ("FUTEXKIT_LOCK", lock)))
-        .exec();
-    Err(NotStarted {
-        program: program.clone(),
-        cause,
+        .envs(args.lock.iter().map(|lock| ("FUTEXKIT_LOCK", lock)));
+    if args.profile || args.check {
+        child::end_like(watch::run(args, command)?);
     }
-    .into())
+    // `exec` also restores SIGPIPE, which Rust's runtime set to be ignored.
+    let cause = command.exec();
+    Err(NotStarted::new(&command, cause).into())
 }

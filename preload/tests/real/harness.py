@@ -19,10 +19,14 @@ class Failure(Exception):
 
 
 def build_preload() -> str:
-    command = "cargo build --release --package futexkit-preload --message-format json-render-diagnostics"
+    return build("futexkit-preload", "libfutexkit_preload.so")
+
+
+def build(package: str, artifact: str) -> str:
+    command = f"cargo build --release --package {package} --message-format json-render-diagnostics"
     lines = subprocess.run(command.split(), cwd=HERE, check=True, stdout=subprocess.PIPE).stdout
     files = [name for line in lines.splitlines() for name in json.loads(line).get("filenames", [])]
-    return next(name for name in files if name.endswith("libfutexkit_preload.so"))
+    return next(name for name in files if Path(name).name == artifact)
 
 
 def compile_program(source: str, work: Path) -> Path:

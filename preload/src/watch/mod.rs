@@ -1,0 +1,207 @@
+//! `futexkit run --check` and `--profile`: feeds the program's lock calls to `futexkit::watch`.
+//!
+//! Only calls that change who holds a mutex arrive here, so a recursive relock does not, and a
+//! wait on a condition variable is a release and an acquisition.
+
+mod channel;
+mod process;
+mod thread;
+pub(crate) mod wire;
+
+use std::ffi::c_int;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futexkit::futex::Clock;
+use futexkit::watch::{self, Hold, Label, Step, Take};
+
+use crate::observe::Caller;
+use crate::raw::Raw;
+use crate::{mode, time};
+pub(crate) use process::Stamp;
+use process::{Process, Record};
+use thread::Thread;
+
+/// In nanoseconds: how much waiting a killed process may leave unpublished for each mutex.
+/// Less would lengthen more of the holds.
+const PUBLISH_EVERY: u64 = 1_000_000;
+
+/// In seconds: how long another thread has to unlock a mutex that its holder locks again.
+const RELOCK_GRACE: u64 = 1;
+
+/// How long a call is ready to wait. Only an endless wait can be part of a deadlock.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Patience {
+    None,
+    Limited,
+    Endless,
+}
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static START: extern "C" fn() = start;
+
+#[used]
+#[unsafe(link_section = ".fini_array")]
+static FINISH: extern "C" fn() = finish;
+
+/// Reads the settings before `main` can change them.
+extern "C" fn start() {
+    if mode::is_watched() {
+        thread::free_holds_at_exit();
+        thread::enter(|_, _| ());
+    }
+}
+
+extern "C" fn finish() {
+    if mode::is_watched() {
+        thread::enter(|process, _| process.refresh_all());
+    }
+}
+
+/// Takes `raw`, through `wait` if it is not free, and returns the call's status.
+#[inline(never)]
+pub(crate) fn acquire(
+    raw: &Raw,
+    stamp: &Stamp,
+    caller: Caller,
+    patience: Patience,
+    wait: impl FnOnce(u32) -> c_int,
+) -> c_int {
+    let watched = thread::enter(|process, thread| {
+        let (id, record) = process.find_or_enrol(stamp)?;
+        let take = Take {
+            id,
+            lock: Label::Address(record.mutex.load(Relaxed)),
+            site: Label::Address(caller.addr()),
+        };
+        drop_lost_holds(process, thread);
+        let checks =
+            process.checks && patience == Patience::Endless && !record.is_signal.load(Relaxed);
+        let relock = checks.then(|| check(process, thread, take)).flatten();
+        Some((record, take, relock))
+    });
+    let (watched, algorithm) = (watched.flatten(), mode::algorithm());
+    let mut began = None;
+    if !raw.try_lock(algorithm) {
+        began = (patience != Patience::None).then(watch::now);
+        let relock = watched.and_then(|(_, _, relock)| relock);
+        if !relock.is_some_and(|step| survives_relock(raw, step))
+            && let status @ 1.. = wait(algorithm)
+        {
+            return status;
+        }
+    }
+    if let Some((record, take, _)) = watched {
+        thread::enter(|process, thread| acquired(process, thread, record, take, began));
+    }
+    0
+}
+
+/// Ends the holds of mutexes that another thread has unlocked, or that have ended.
+#[inline]
+fn drop_lost_holds(process: &Process, thread: &mut Thread) {
+    let (me, holds) = (thread.token(), thread.holds());
+    let is_lost = |&id: &_| {
+        process
+            .record(id)
+            .is_none_or(|record| record.holder.load(Relaxed) != me)
+    };
+    while let Some(id) = { holds.ids().find(is_lost) } {
+        holds.released(id);
+    }
+}
+
+/// Reports the cycles that `wanted` closes, or returns the step if the thread holds it already.
+#[inline]
+fn check(process: &Process, thread: &mut Thread, wanted: Take) -> Option<Step> {
+    if let Some(Hold { take: held, .. }) = thread.holds().find(wanted.id) {
+        return Some(Step { held, wanted });
+    }
+    while let Some(cycle) = thread.holds().before_waiting(wanted) {
+        let is_lock = |step: &Step| {
+            process
+                .record(step.held.id)
+                .is_some_and(|held| !held.is_signal.load(Relaxed))
+        };
+        if cycle.iter().all(is_lock) {
+            process.report(wire::CYCLE, &cycle);
+        }
+    }
+    None
+}
+
+/// Some programs lock a mutex twice to wait for another thread to unlock it. Returns whether
+/// that happened, and reports the relock if not.
+#[cold]
+fn survives_relock(raw: &Raw, step: Step) -> bool {
+    let now = Clock::Monotonic.now();
+    let until = libc::timespec {
+        tv_sec: (now.as_secs() + RELOCK_GRACE).cast_signed(),
+        tv_nsec: now.subsec_nanos().into(),
+    };
+    let is_acquired = raw.wait(mode::algorithm(), time::deadline(Clock::Monotonic, &until));
+    if !is_acquired {
+        thread::enter(|process, _| process.report(wire::RELOCK, &[step]));
+    }
+    is_acquired
+}
+
+/// `began` is when the thread started to wait, if it had to.
+#[inline]
+fn acquired(
+    process: &Process,
+    thread: &mut Thread,
+    record: &Record,
+    take: Take,
+    began: Option<u64>,
+) {
+    let mut since = 0;
+    if let Some(profile) = record.profile() {
+        since = watch::now();
+        let wait = began.map(|began| since.saturating_sub(began));
+        profile.counters.acquired(take.site, wait, true);
+        if wait.is_some() && since.saturating_sub(profile.published.load(Relaxed)) > PUBLISH_EVERY {
+            process.publish(record);
+            since = watch::now();
+            profile.published.store(since, Relaxed);
+        }
+    }
+    record.holder.store(thread.token(), Relaxed);
+    // After a relock, the first hold is over.
+    thread.holds().released(take.id);
+    if !thread.holds().acquired(Hold { take, since }) {
+        process
+            .channel
+            .notice("a thread held more than 64 mutexes: its further holds are not followed");
+    }
+}
+
+/// Call before the mutex is let go, since its next owner may free it.
+#[inline(never)]
+pub(crate) fn releasing(stamp: &Stamp) {
+    thread::enter(|process, thread| {
+        let (id, record) = process.find(stamp)?;
+        let holder = record.holder.load(Relaxed);
+        record.holder.store(0, Relaxed);
+        if holder != 0 && holder != thread.token() && !record.is_signal.swap(true, Relaxed) {
+            watch::forget(id);
+        }
+        let hold = thread
+            .holds()
+            .released(id)
+            .filter(|_| holder == thread.token())?;
+        let counters = &record.profile()?.counters;
+        counters.releasing(
+            hold.take.site,
+            watch::now().saturating_sub(hold.since),
+            true,
+        );
+        Some(())
+    });
+}
+
+/// The mutex is being destroyed or initialised.
+#[inline(never)]
+pub(crate) fn ended(stamp: &Stamp) {
+    thread::enter(|process, _| process.end(stamp));
+}

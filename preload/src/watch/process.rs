@@ -1,0 +1,258 @@
+//! The watched mutexes of one process.
+//!
+//! Nothing is locked across `fork`: an allocator's fork handler may run after ours and wait for
+//! a thread that is waiting for us. A child abandons its parent's state and starts afresh.
+
+use std::cell::UnsafeCell;
+use std::collections::BTreeMap;
+use std::num::NonZeroU64;
+use std::ptr;
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
+
+use futexkit::Mutex;
+use futexkit::watch::{self, Counters, Id, Step};
+use futexkit_sys::os;
+
+use super::channel::{self, Channel, SharedRow};
+use super::wire;
+use crate::{environment, heap};
+
+/// How many mutexes are watched at once. Each takes 100 bytes, or 600 in a profile.
+const SLOTS: usize = 1 << 17;
+/// How many findings with the same call sites are reported. One mistake can involve every
+/// object of a type.
+const REPEATS: u32 = 10;
+
+/// Spare bytes of a mutex: zero when new, and then an [`Id`] whose low bits are its record's
+/// slot. It counts only if the record agrees, so stale or copied bytes do no harm.
+#[repr(transparent)]
+pub(crate) struct Stamp(AtomicU64);
+
+impl Stamp {
+    const NO_ROOM: u64 = u64::MAX;
+
+    /// Where the mutex starts.
+    fn mutex(&self) -> usize {
+        ptr::from_ref(self).addr() - crate::mutex::STAMP_OFFSET
+    }
+}
+
+/// Never freed, but reused once its mutex has ended. Relaxed where the mutex orders its users.
+#[derive(Default)]
+pub(super) struct Record {
+    id: AtomicU64,
+    pub(super) mutex: AtomicUsize,
+    /// The holder's token, or zero.
+    pub(super) holder: AtomicUsize,
+    /// One thread has unlocked it for another, so it is a signal and has no place in an order.
+    pub(super) is_signal: AtomicBool,
+    profile: Option<Box<UnsafeCell<Profile>>>,
+}
+
+#[derive(Default)]
+pub(super) struct Profile {
+    pub(super) counters: Counters,
+    /// When the row was last written.
+    pub(super) published: AtomicU64,
+    row: OnceLock<Option<&'static SharedRow>>,
+}
+
+impl Record {
+    pub(super) fn profile(&self) -> Option<&Profile> {
+        // SAFETY: only `retire` writes it, with the index locked and the mutex out of use.
+        self.profile
+            .as_ref()
+            .map(|profile| unsafe { &*profile.get() })
+    }
+}
+
+pub(super) struct Process {
+    pub(super) generation: u32,
+    pub(super) checks: bool,
+    pub(super) channel: Channel,
+    profiles: bool,
+    directory: &'static [u8],
+    records: Box<[AtomicPtr<Record>]>,
+    index: Mutex<Index>,
+    findings: Mutex<BTreeMap<Vec<u64>, u32>>,
+}
+
+#[derive(Default)]
+struct Index {
+    by_address: BTreeMap<usize, Id>,
+    free: Vec<usize>,
+}
+
+fn slot(id: Id) -> usize {
+    id.0.get() as usize % SLOTS
+}
+
+impl Process {
+    #[inline]
+    pub(super) fn current() -> &'static Self {
+        static CURRENT: AtomicPtr<Process> = AtomicPtr::new(ptr::null_mut());
+        static CLAIMED: AtomicU32 = AtomicU32::new(0);
+        let generation = os::generation();
+        loop {
+            // SAFETY: it is null or leaked. Acquire: pairs with the store below.
+            match unsafe { CURRENT.load(Acquire).as_ref() } {
+                Some(process) if process.generation == generation => return process,
+                _ if CLAIMED.swap(generation, Relaxed) == generation => heap::nap(),
+                parent => {
+                    // SAFETY: this process's other threads wait in this loop.
+                    unsafe { watch::start_afresh() };
+                    CURRENT.store(Box::into_raw(Self::new(generation, parent)), Release);
+                }
+            }
+        }
+    }
+
+    #[cold]
+    fn new(generation: u32, parent: Option<&Self>) -> Box<Self> {
+        let is_set = |name| environment::variable(name).is_some();
+        let (directory, checks, profiles) = match parent {
+            Some(parent) => (parent.directory, parent.checks, parent.profiles),
+            None => {
+                let directory = environment::destination(wire::DIRECTORY).unwrap_or(b"/dev/null");
+                (
+                    &*directory.to_vec().leak(),
+                    is_set(wire::CHECK),
+                    is_set(wire::PROFILE),
+                )
+            }
+        };
+        Box::new(Self {
+            generation,
+            checks,
+            channel: Channel::open(directory),
+            profiles,
+            directory,
+            // SAFETY: zero is the null pointer.
+            records: unsafe { Box::new_zeroed_slice(SLOTS).assume_init() },
+            index: Mutex::default(),
+            findings: Mutex::default(),
+        })
+    }
+
+    /// `None` if the mutex has ended.
+    #[inline]
+    pub(super) fn record(&self, id: Id) -> Option<&Record> {
+        // SAFETY: it is null or leaked. Acquire: both pair with the stores in `enrol`.
+        let record = unsafe { self.records[slot(id)].load(Acquire).as_ref() }?;
+        (record.id.load(Acquire) == id.0.get()).then_some(record)
+    }
+
+    #[inline]
+    pub(super) fn find(&self, stamp: &Stamp) -> Option<(Id, &Record)> {
+        let id = Id(NonZeroU64::new(stamp.0.load(Relaxed))?);
+        let record = self.record(id)?;
+        (record.mutex.load(Relaxed) == stamp.mutex()).then_some((id, record))
+    }
+
+    #[inline]
+    pub(super) fn find_or_enrol(&self, stamp: &Stamp) -> Option<(Id, &Record)> {
+        let may_fit = || stamp.0.load(Relaxed) != Stamp::NO_ROOM;
+        self.find(stamp)
+            .or_else(|| may_fit().then(|| self.enrol(stamp))?)
+    }
+
+    #[cold]
+    fn enrol(&self, stamp: &Stamp) -> Option<(Id, &Record)> {
+        let index = &mut *self.index.lock();
+        if let found @ Some(_) = self.find(stamp) {
+            return found;
+        }
+        // The last mutex here was never destroyed, as is usual in C++.
+        self.retire(index, stamp.mutex());
+        let slot = index.free.pop().unwrap_or(index.by_address.len());
+        let Some(place) = self.records.get(slot) else {
+            stamp.0.store(Stamp::NO_ROOM, Relaxed);
+            self.channel
+                .notice("more than 131072 mutexes at once: the rest are not watched");
+            return None;
+        };
+        if place.load(Relaxed).is_null() {
+            let record = Record {
+                profile: self.profiles.then(Box::default),
+                ..Record::default()
+            };
+            place.store(Box::into_raw(Box::new(record)), Release);
+        }
+        // SAFETY: it is leaked.
+        let record = unsafe { &*place.load(Relaxed) };
+        let id = Id(NonZeroU64::new(
+            Id::unique().0.get() * SLOTS as u64 + slot as u64,
+        )?);
+        record.mutex.store(stamp.mutex(), Relaxed);
+        record.id.store(id.0.get(), Release);
+        index.by_address.insert(stamp.mutex(), id);
+        stamp.0.store(id.0.get(), Relaxed);
+        Some((id, record))
+    }
+
+    pub(super) fn end(&self, stamp: &Stamp) {
+        if self.find(stamp).is_some() {
+            self.retire(&mut self.index.lock(), stamp.mutex());
+        }
+    }
+
+    fn retire(&self, index: &mut Index, mutex: usize) -> Option<()> {
+        let id = index.by_address.remove(&mutex)?;
+        let record = self.record(id)?;
+        self.refresh(record);
+        watch::forget(id);
+        record.id.store(0, Relaxed);
+        record.holder.store(0, Relaxed);
+        record.is_signal.store(false, Relaxed);
+        index.free.push(slot(id));
+        // SAFETY: the mutex has ended, so no thread holds it, and the index is locked.
+        unsafe { record.profile.as_ref()?.get().write(Profile::default()) };
+        Some(())
+    }
+
+    /// Writes the figures of a contended mutex where the command will find them.
+    #[cold]
+    pub(super) fn publish(&self, record: &Record) {
+        if let Some(profile) = record.profile()
+            && let Some(row) = profile.row.get_or_init(|| self.channel.new_row())
+        {
+            self.channel
+                .publish(row, record.mutex.load(Relaxed), &profile.counters.totals());
+        }
+    }
+
+    fn refresh(&self, record: &Record) {
+        if record
+            .profile()
+            .is_some_and(|profile| profile.row.get().is_some())
+        {
+            self.publish(record);
+        }
+    }
+
+    pub(super) fn refresh_all(&self) {
+        let index = self.index.lock();
+        let records = index.by_address.values().filter_map(|&id| self.record(id));
+        records.for_each(|record| self.refresh(record));
+    }
+
+    #[cold]
+    pub(super) fn report(&self, kind: &str, steps: &[Step]) {
+        let sites = steps
+            .iter()
+            .flat_map(|step| [step.held.site, step.wanted.site]);
+        let mut findings = self.findings.lock();
+        let seen = findings
+            .entry(sites.map(channel::address).collect())
+            .or_default();
+        if *seen < REPEATS {
+            *seen += 1;
+            self.channel.finding(kind, steps);
+        } else {
+            self.channel
+                .notice("further findings with the same call sites are left out");
+        }
+    }
+}
