@@ -3,7 +3,6 @@
 mod bench;
 mod demo;
 mod run;
-#[allow(dead_code)]
 mod symbols;
 
 use std::io::{self, ErrorKind, Write};
