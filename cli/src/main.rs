@@ -4,6 +4,7 @@ mod bench;
 mod demo;
 mod run;
 mod symbols;
+mod trace;
 
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;
@@ -26,6 +27,8 @@ enum Command {
     Demo(demo::Args),
     /// Run a program with its pthread mutexes and condvars on futexkit's locks
     Run(run::Args),
+    /// Sum up the futex calls of a program, or of an strace log, by futex word
+    Trace(trace::Args),
 }
 
 /// A mistake in what the user asked for: reported with status 2, where other errors give 1.
@@ -65,6 +68,7 @@ fn run() -> anyhow::Result<()> {
         Command::Bench(args) => bench::run(&args)?,
         Command::Demo(args) => demo::run(&args)?,
         Command::Run(args) => match run::run(&args)? {},
+        Command::Trace(args) => trace::run(&args)?,
     }
     Ok(())
 }

@@ -4,11 +4,11 @@ mod args;
 mod chart;
 mod machine;
 mod measure;
-mod output;
+pub mod output;
 mod report;
 mod select;
 mod summary;
-mod table;
+pub mod table;
 mod text;
 pub mod units;
 
