@@ -83,12 +83,14 @@ impl Condvar {
     }
 
     /// Unlocks the mutex, waits for a notification and locks the mutex again.
+    #[cfg_attr(feature = "checked", track_caller)]
     pub fn wait<R: RawMutex, T: ?Sized>(&self, guard: &mut MutexGuard<'_, R, T>) {
         self.wait_deadline(guard, None);
     }
 
     /// [`wait`](Self::wait) for at most `timeout`. Locking the mutex again may
     /// take longer.
+    #[cfg_attr(feature = "checked", track_caller)]
     pub fn wait_for<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -99,6 +101,7 @@ impl Condvar {
 
     /// [`wait`](Self::wait) until `timeout` at the latest. The mutex is let go
     /// even if that time has passed.
+    #[cfg_attr(feature = "checked", track_caller)]
     pub fn wait_until<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -108,6 +111,7 @@ impl Condvar {
     }
 
     /// Waits for as long as `condition` is true.
+    #[cfg_attr(feature = "checked", track_caller)]
     pub fn wait_while<R: RawMutex, T: ?Sized, F: FnMut(&mut T) -> bool>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -118,6 +122,7 @@ impl Condvar {
 
     /// [`wait_while`](Self::wait_while) for at most `timeout`. It reports a
     /// timeout only if the condition is still true.
+    #[cfg_attr(feature = "checked", track_caller)]
     pub fn wait_while_for<R: RawMutex, T: ?Sized, F: FnMut(&mut T) -> bool>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -129,6 +134,7 @@ impl Condvar {
 
     /// [`wait_while`](Self::wait_while) until `timeout` at the latest. It reports
     /// a timeout only if the condition is still true.
+    #[cfg_attr(feature = "checked", track_caller)]
     pub fn wait_while_until<R: RawMutex, T: ?Sized, F: FnMut(&mut T) -> bool>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -171,12 +177,15 @@ impl Condvar {
         self.waiters.retire()
     }
 
+    #[cfg_attr(feature = "checked", track_caller)]
     pub(crate) fn wait_deadline<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
         deadline: Option<Deadline>,
     ) -> WaitTimeoutResult {
         let mutex = std::ptr::from_ref(MutexGuard::mutex(guard)).addr();
+        #[cfg(all(feature = "checked", not(loom)))]
+        let _caller = crate::checked::Caller::relocks();
         let notified = self.waiters.lock().wait_with(Relay::new(0), |waiter| {
             MutexGuard::unlocked(guard, || {
                 waiter.park(deadline, |relay| {
@@ -189,6 +198,7 @@ impl Condvar {
         WaitTimeoutResult(!notified)
     }
 
+    #[cfg_attr(feature = "checked", track_caller)]
     fn wait_while_deadline<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,

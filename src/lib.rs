@@ -72,12 +72,15 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `arc_lock` | Guards that own an `Arc` of their lock |
+//! | `checked` | `checked`: the same locks with names, owners, lock-order checks and contention figures |
 //! | `derive` | Derive macros for [`shared::Pod`] and [`shared::Zeroable`] |
 //! | `serde` | `Serialize` and `Deserialize` for locks |
 
 mod barrier;
 #[doc(hidden)]
 pub mod bridge;
+#[cfg(all(feature = "checked", not(loom)))]
+pub mod checked;
 mod condvar;
 mod monitor;
 mod mutex;

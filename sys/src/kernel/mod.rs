@@ -52,6 +52,19 @@ pub fn is_real_time() -> bool {
     )
 }
 
+/// The kernel's number for the calling thread.
+pub fn thread_number() -> u32 {
+    rustix::thread::gettid().as_raw_nonzero().get() as u32
+}
+
+/// Has libc's `fork` call `before`, and then `parent` or `child`.
+pub fn at_fork(before: extern "C" fn(), parent: extern "C" fn(), child: extern "C" fn()) {
+    // SAFETY: the handlers are safe functions, and libc forgets them if their library is unloaded.
+    if unsafe { libc::pthread_atfork(Some(before), Some(parent), Some(child)) } != 0 {
+        fatal(format_args!("no memory for a fork handler"));
+    }
+}
+
 /// Offers the CPU to another runnable thread.
 pub fn yield_now() {
     rustix::thread::sched_yield();

@@ -1,0 +1,121 @@
+//! Memory, forgotten guards, thread exit and fork.
+
+use crate::support::leak;
+use crate::support::process::{forked, isolated};
+use crate::support::threads::spawn;
+use futexkit::checked::*;
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
+
+static BYTES: AtomicIsize = AtomicIsize::new(0);
+
+struct Counting;
+
+// SAFETY: every request goes to `System` unchanged.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        BYTES.fetch_add(layout.size() as isize, Relaxed);
+        // SAFETY: the caller upholds `alloc`'s contract.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        BYTES.fetch_sub(layout.size() as isize, Relaxed);
+        // SAFETY: the caller upholds `dealloc`'s contract, and `block` came from `System`.
+        unsafe { System.dealloc(block, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+watched!(locks_work_in_a_thread_local_destructor);
+
+fn stays_small(rounds: usize, mut round: impl FnMut(usize)) {
+    let before = BYTES.load(Relaxed);
+    for number in 0..rounds {
+        round(number);
+        assert!(BYTES.load(Relaxed) - before < 32 << 10, "round {number}");
+    }
+}
+
+/// One in eight is nested, on either side of a lasting lock: an unoptimised graph is slow.
+#[test]
+fn a_million_locks_leave_no_memory_behind() {
+    isolated(|| {
+        let lasting = Mutex::new(());
+        stays_small(1_000_000, |number| {
+            let brief = Mutex::new(());
+            match number % 16 {
+                0 => drop((lasting.lock(), brief.lock())),
+                1 => drop((brief.lock(), lasting.lock())),
+                _ => drop(brief.lock()),
+            }
+        });
+        assert_eq!(report().locks.len(), 1);
+    });
+}
+
+#[test]
+fn forgotten_guards_of_dropped_locks_leave_nothing_behind() {
+    isolated(|| {
+        stays_small(2000, |number| {
+            let mutex = Mutex::new(());
+            std::mem::forget(mutex.try_lock());
+            if number % 2 == 0 {
+                std::thread::spawn(|| drop(mutex)).join().unwrap();
+            }
+        });
+        let (a, b) = (Mutex::new(()), Mutex::new(()));
+        drop((a.lock(), b.lock()));
+        assert!(crate::panic_of(|| (b.lock(), a.lock())).contains("cycle"));
+    });
+}
+
+fn locks_work_in_a_thread_local_destructor() {
+    static ENDED: Mutex<bool> = Mutex::new(false);
+    struct AtExit;
+    impl Drop for AtExit {
+        fn drop(&mut self) {
+            let own = Mutex::new(());
+            let (_own, mut ended) = (own.lock(), ENDED.lock());
+            *ended = ENDED.is_held_by_current_thread();
+        }
+    }
+    thread_local!(static HOOK: Cell<Option<AtExit>> = const { Cell::new(None) });
+    spawn(|| {
+        HOOK.set(Some(AtExit));
+        drop(ENDED.lock());
+    })
+    .join();
+    assert!(*ENDED.lock());
+}
+
+#[test]
+fn child_can_lock_and_report_while_the_parent_is_busy() {
+    isolated(|| {
+        let (held, stop) = (leak(Mutex::new(())), leak(AtomicBool::new(false)));
+        let guard = Cell::new(Some(held.lock()));
+        let churn = || drop((Mutex::new(()).lock(), Mutex::new(()).lock()));
+        let busy = spawn(move || {
+            while !stop.load(Relaxed) {
+                churn();
+            }
+        });
+        for _ in 0..40 {
+            let child = || {
+                held.assert_held();
+                churn();
+                drop(guard.take());
+                let _again = held.lock();
+                assert_eq!(held.holders()[0].thread_id, std::process::id());
+                assert!(!report().locks.is_empty());
+            };
+            // SAFETY: the other thread uses only `malloc`, which libc makes safe to fork.
+            unsafe { forked(child) };
+        }
+        stop.store(true, Relaxed);
+        busy.join();
+    });
+}
