@@ -75,6 +75,7 @@
 //! | `checked` | `checked`: the same locks with names, owners, lock-order checks and contention figures |
 //! | `derive` | Derive macros for [`shared::Pod`] and [`shared::Zeroable`] |
 //! | `serde` | `Serialize` and `Deserialize` for locks |
+//! | `spin` | `spin`: the textbook locks that never sleep, and one that is safe in signal handlers |
 
 mod barrier;
 #[doc(hidden)]
@@ -91,6 +92,8 @@ mod rwlock;
 mod semaphore;
 #[cfg(not(loom))]
 pub mod shared;
+#[cfg(feature = "spin")]
+pub mod spin;
 mod wait;
 #[cfg(all(feature = "checked", not(loom)))]
 #[doc(hidden)]

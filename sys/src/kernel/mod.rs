@@ -6,6 +6,7 @@ mod membarrier;
 mod per_thread;
 pub mod pi;
 pub mod shared;
+mod signal;
 pub mod sync;
 
 use core::fmt::{self, Write};
@@ -17,6 +18,7 @@ use rustix::time::{ClockId, clock_gettime};
 pub use fork::generation;
 pub use membarrier::{heavy_fence, light_fence};
 pub use per_thread::ExitHook;
+pub use signal::SignalMask;
 
 use crate::futex::Clock;
 
@@ -63,6 +65,12 @@ pub fn at_fork(before: extern "C" fn(), parent: extern "C" fn(), child: extern "
     if unsafe { libc::pthread_atfork(Some(before), Some(parent), Some(child)) } != 0 {
         fatal(format_args!("no memory for a fork handler"));
     }
+}
+
+/// One turn of a spin loop that keeps the CPU.
+#[inline]
+pub fn pause() {
+    core::hint::spin_loop();
 }
 
 /// Offers the CPU to another runnable thread.

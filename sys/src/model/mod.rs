@@ -53,6 +53,24 @@ pub fn is_real_time() -> bool {
     false
 }
 
+/// A spinner must let the thread that it waits for run.
+pub fn pause() {
+    yield_now();
+}
+
+/// The model has no signals.
+#[derive(Clone, Copy, Debug)]
+pub struct SignalMask;
+
+#[expect(missing_docs, reason = "the methods are those of the kernel's type")]
+impl SignalMask {
+    pub fn block_all() -> Self {
+        Self
+    }
+
+    pub fn restore(self) {}
+}
+
 /// The model has no `errno`.
 pub fn keeping_errno<T>(f: impl FnOnce() -> T) -> T {
     f()

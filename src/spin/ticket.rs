@@ -1,0 +1,84 @@
+//! The ticket lock: take a number, and wait until it is called.
+//!
+//! Threads are served in order of arrival, so none starves. That is also its
+//! weakness: when the next in line is not running, nobody else may go, and with more
+//! threads than CPUs each turn can cost a time slice.
+//!
+//! The counters wrap. They are only ever compared for equality, which is sound
+//! while fewer than 2^32 threads wait.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use futexkit_sys::os::{self, sync::AtomicU32};
+use lock_api::{GuardNoSend, RawMutex};
+
+use crate::mutex::common_traits;
+
+/// The raw lock of [`TicketMutex`](super::TicketMutex): first come, first served.
+///
+/// ```
+/// use futexkit::{lock_api::Mutex, spin::raw::Ticket};
+///
+/// let mutex = Mutex::<Ticket, _>::new(0);
+/// let _held = mutex.lock();
+/// assert!(mutex.try_lock().is_none());
+/// ```
+pub struct Ticket {
+    next: AtomicU32,
+    serving: AtomicU32,
+}
+
+// SAFETY: no two threads have the same ticket, a thread enters only when `serving`
+// shows its own, and only the holder moves `serving` on.
+unsafe impl RawMutex for Ticket {
+    const INIT: Self = Self::starting_at(0);
+    type Guard = GuardNoSend;
+
+    #[inline]
+    fn lock(&self) -> GuardNoSend {
+        self.wait_for(self.next.fetch_add(1, Relaxed))
+    }
+
+    #[inline]
+    fn try_lock(&self) -> Option<GuardNoSend> {
+        // A ticket cannot be given back, so take only the one that is being called.
+        let called = self.serving.load(Relaxed);
+        let taken = self
+            .next
+            .compare_exchange(called, called.wrapping_add(1), Relaxed, Relaxed);
+        // No wait, unless the counters went all the way round between those two lines.
+        taken.ok().map(|ticket| self.wait_for(ticket))
+    }
+
+    #[inline]
+    unsafe fn unlock(&self, _: GuardNoSend) {
+        let following = self.serving.load(Relaxed).wrapping_add(1);
+        // Release: pairs with `wait_for`.
+        self.serving.store(following, Release);
+    }
+
+    #[inline]
+    fn is_locked(&self) -> bool {
+        self.serving.load(Relaxed) != self.next.load(Relaxed)
+    }
+}
+
+impl Ticket {
+    const fn starting_at(ticket: u32) -> Self {
+        Self {
+            next: AtomicU32::new(ticket),
+            serving: AtomicU32::new(ticket),
+        }
+    }
+
+    #[inline]
+    fn wait_for(&self, ticket: u32) -> GuardNoSend {
+        // Acquire: pairs with `unlock`.
+        while self.serving.load(Acquire) != ticket {
+            os::pause();
+        }
+        GuardNoSend::new()
+    }
+}
+
+common_traits!("Ticket", Ticket);
