@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 use object::read::elf::{FileHeader, ProgramHeader};
 use object::{NativeEndian, ReadCache};
@@ -48,16 +49,29 @@ pub fn obstacle(program: &OsStr, library: &[u8]) -> Option<String> {
     None
 }
 
-/// Searches as `execvp` does.
 fn locate(program: &OsStr) -> Option<PathBuf> {
-    let runnable = |path: &PathBuf| path.is_file() && access(path, AccessFlags::X_OK).is_ok();
-    if program.as_bytes().contains(&b'/') {
-        return Some(program.into()).filter(runnable);
+    search(program).ok()
+}
+
+/// Searches, and fails, as `execvp` does.
+pub fn search(program: &OsStr) -> Result<PathBuf, Errno> {
+    let runnable = |path: PathBuf| {
+        access(&path, AccessFlags::X_OK)?;
+        path.is_file().then_some(path).ok_or(Errno::EACCES)
+    };
+    if program.is_empty() || program.as_bytes().contains(&b'/') {
+        return runnable(program.into());
     }
-    let search = env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
-    env::split_paths(&search)
-        .map(|directory| directory.join(program))
-        .find(runnable)
+    let directories = env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
+    let mut cause = Errno::ENOENT;
+    for directory in env::split_paths(&directories) {
+        match runnable(directory.join(program)) {
+            Ok(path) => return Ok(path),
+            Err(Errno::EACCES) => cause = Errno::EACCES,
+            Err(_) => {}
+        }
+    }
+    Err(cause)
 }
 
 fn head(path: &Path) -> Option<Vec<u8>> {

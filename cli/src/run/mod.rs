@@ -11,7 +11,7 @@ mod watch;
 mod wire;
 
 use std::convert::Infallible;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::{env, fmt, io};
@@ -48,6 +48,14 @@ impl NotStarted {
     fn new(command: &Command, cause: io::Error) -> Self {
         let program = command.get_program().into();
         Self { program, cause }
+    }
+
+    /// Fails if `program` is missing or may not be executed.
+    pub fn foresee(program: &OsStr) -> Result<(), Self> {
+        inspect::search(program).map(drop).map_err(|cause| Self {
+            program: program.into(),
+            cause: cause.into(),
+        })
     }
 
     /// The status that a shell would give.

@@ -15,6 +15,7 @@ use nix::unistd::Pid;
 
 use super::reader::Reader;
 use crate::Usage;
+use crate::run::NotStarted;
 
 /// How long a program may take to end after SIGINT or SIGTERM. A hung one may never.
 const GRACE: Duration = Duration::from_secs(2);
@@ -67,6 +68,7 @@ fn relay_stop_requests(tracer: u32) -> nix::Result<()> {
 
 /// Returns the program's exit status, as a shell would give it.
 pub fn trace(command: &[OsString], reader: &mut Reader) -> anyhow::Result<i32> {
+    NotStarted::foresee(&command[0])?;
     // strace opens the pipe by name, so the program inherits no descriptor of ours.
     let (mut log, writer) = io::pipe()?;
     let path = format!("/proc/{}/fd/{}", process::id(), writer.as_raw_fd());

@@ -139,20 +139,34 @@ fn totals_match_straces_own_on_a_busy_run() {
 }
 
 #[test]
-#[ignore = "needs strace"]
-fn a_missing_program_is_an_error_and_no_report() {
-    let output = trace().arg("/no/such/program").output().unwrap();
-    assert_eq!(
-        (output.status.code(), &output.stdout[..]),
-        (Some(2), &b""[..])
-    );
+fn a_program_that_cannot_start_gets_a_shells_status_and_no_report() {
+    let directory = TempDir::new().unwrap();
+    fs::write(directory.path().join("plain"), "").unwrap();
+    for (program, status) in [
+        ("/no/such/program", 127),
+        ("missing", 127),
+        ("./plain", 126),
+        ("plain", 126),
+        ("/", 126),
+    ] {
+        let output = Command::new(env!("CARGO_BIN_EXE_futexkit"))
+            .args(["trace", program])
+            .current_dir(&directory)
+            .env("PATH", directory.path())
+            .output()
+            .unwrap();
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert_eq!(output.status.code(), Some(status), "{stderr}");
+        assert!(stderr.starts_with(&format!("error: cannot run {program:?}: ")));
+        assert_eq!((stderr.lines().count(), output.stdout.len()), (1, 0));
+    }
 }
 
 #[test]
 fn a_missing_strace_is_explained() {
     let mut command = Command::new(env!("CARGO_BIN_EXE_futexkit"));
     let output = command
-        .args(["trace", "true"])
+        .args(["trace", "/bin/sh"])
         .env("PATH", "/no/such")
         .output()
         .unwrap();
