@@ -213,6 +213,11 @@ fn cycles_are_found_without_a_deadlock_and_in_children() {
 }
 
 #[test]
+fn child_forked_while_another_thread_is_counted_can_lock() {
+    Built::new(SCENES, &[]).passes(&["--profile", "./p", "forks_while_counting"]);
+}
+
+#[test]
 fn too_many_mutexes_get_a_notice_and_the_rest_are_still_checked() {
     let text = Built::new(SCENES, &[]).passes(&["--check", "./p", "crowd"]);
     assert_eq!(text.matches("are not watched").count(), 1, "{text}");

@@ -58,6 +58,7 @@ pub(super) fn retire(record: &Record) {
 }
 
 /// How many locks have been dropped while held.
+#[inline]
 pub(super) fn abandoned() -> u64 {
     ABANDONED.load(Relaxed)
 }

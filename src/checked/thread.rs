@@ -80,15 +80,27 @@ impl Thread {
         known.find(|entry| entry.0 == id).map(|entry| entry.1)
     }
 
-    /// Forgotten guards of locks that other threads have dropped make room first.
+    /// Ends the holds of forgotten guards whose locks other threads have dropped. They would
+    /// take up room, and teach the graph edges that nothing removes.
+    #[inline]
+    pub(super) fn drop_abandoned(&mut self) {
+        let abandoned = registry::abandoned();
+        if self.abandoned != abandoned {
+            self.abandoned = abandoned;
+            self.keep_alive_only();
+        }
+    }
+
+    #[cold]
+    fn keep_alive_only(&mut self) {
+        self.holds.retain(registry::is_alive);
+        self.overflow.retain(|&id, _| registry::is_alive(id));
+        self.shrink();
+    }
+
     #[cold]
     fn add_when_full(&mut self, hold: Hold) {
-        let abandoned = registry::abandoned();
-        if std::mem::replace(&mut self.abandoned, abandoned) != abandoned {
-            self.holds.retain(registry::is_alive);
-            self.overflow.retain(|&id, _| registry::is_alive(id));
-            self.shrink();
-        }
+        self.drop_abandoned();
         if !self.holds.acquired(hold) {
             self.overflow.entry(hold.take.id).or_default().push(hold);
         }

@@ -260,7 +260,10 @@ fn check_order(record: &Record, call: Call) {
     let wanted = record.take(call.site);
     let next_cycle = |thread: &mut thread::Thread| match thread.is_in_handler {
         true => None,
-        false => thread.holds.before_waiting(wanted),
+        false => {
+            thread.drop_abandoned();
+            thread.holds.before_waiting(wanted)
+        }
     };
     while let Some(steps) = thread::with(next_cycle) {
         cycle::raise(&steps, call.may_unwind);

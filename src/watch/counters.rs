@@ -13,7 +13,7 @@ use crate::Mutex;
 const SITES: usize = 8;
 
 /// One of these is held around every use of a [`Rare`], so that a fork can wait for them all.
-static GATES: [Mutex<()>; 32] = [const { Mutex::new(()) }; _];
+pub(super) static GATES: [Mutex<()>; 32] = [const { Mutex::new(()) }; _];
 
 pub(super) fn freeze() -> impl Sized {
     GATES.each_ref().map(Mutex::lock)

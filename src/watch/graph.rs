@@ -3,16 +3,20 @@
 //! An edge from A to B says that some thread was ready to wait for B while it held A. A cycle
 //! means that those threads could have waited for each other. Each cycle is found when its last
 //! edge is added, and an edge is added once, so nothing is reported twice.
+//!
+//! Locks are ranked so that edges lead upwards, as in Pearce and Kelly's dynamic topological
+//! sort. A new edge that agrees with the ranks then needs no search.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use lock_api::RawMutex;
 
+use super::counters::GATES;
 use super::{Id, Take};
 use crate::Mutex;
 
-static GRAPH: Mutex<Graph> = Mutex::new(Graph(BTreeMap::new()));
+static GRAPH: Mutex<Graph> = Mutex::new(Graph::new());
 
 /// An edge, with the calls that first made it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,11 +27,19 @@ pub struct Step {
     pub wanted: Take,
 }
 
-/// Only locks with an edge have a node.
-struct Graph(BTreeMap<Id, Node>);
+struct Graph {
+    /// Only locks with an edge have a node.
+    nodes: BTreeMap<Id, Node>,
+    /// The edges that closed a cycle. Every other leads to a higher rank.
+    closing: BTreeSet<(Id, Id)>,
+    /// No rank is further from zero.
+    extent: i64,
+}
 
 #[derive(Default)]
 struct Node {
+    /// No two nodes have the same.
+    rank: i64,
     after: BTreeMap<Id, Step>,
     before: BTreeSet<Id>,
 }
@@ -36,25 +48,33 @@ struct Node {
 pub(super) fn learn(step: Step) -> Option<Vec<Step>> {
     let (from, to) = (step.held.id, step.wanted.id);
     let mut graph = GRAPH.lock();
-    let source = graph.0.entry(from).or_default();
+    let source = graph.node(from, -1);
     let Entry::Vacant(edge) = source.after.entry(to) else {
         return None;
     };
     edge.insert(step);
     let is_reachable = !source.before.is_empty();
-    graph.0.entry(to).or_default().before.insert(from);
-    let way_back = is_reachable.then(|| graph.path(to, from))??;
+    graph.node(to, 1).before.insert(from);
+    // The ranks say nothing about a way back over an edge that closed a cycle.
+    let is_ranked = graph.rank_upwards(from, to);
+    if is_ranked && (graph.closing.is_empty() || !is_reachable) {
+        return None;
+    }
+    let way_back = graph.path(to, from)?;
+    graph.closing.insert((from, to));
     Some([step].into_iter().chain(way_back).collect())
 }
 
 /// Removes a lock that has ended. No deadlock can pass through it any more.
 pub fn forget(id: Id) {
     let mut graph = GRAPH.lock();
-    let Some(node) = graph.0.remove(&id) else {
+    let Some(node) = graph.nodes.remove(&id) else {
         return;
     };
     for &neighbour in node.after.keys().chain(&node.before) {
-        if let Entry::Occupied(mut entry) = graph.0.entry(neighbour) {
+        graph.closing.remove(&(id, neighbour));
+        graph.closing.remove(&(neighbour, id));
+        if let Entry::Occupied(mut entry) = graph.nodes.entry(neighbour) {
             let other = entry.get_mut();
             other.after.remove(&id);
             other.before.remove(&id);
@@ -72,12 +92,71 @@ pub fn freeze() -> impl Sized {
 }
 
 impl Graph {
+    const fn new() -> Self {
+        Self {
+            nodes: BTreeMap::new(),
+            closing: BTreeSet::new(),
+            extent: 0,
+        }
+    }
+
+    /// A new node ranks below all others if `side` is -1, and above them if it is 1.
+    fn node(&mut self, id: Id, side: i64) -> &mut Node {
+        self.nodes.entry(id).or_insert_with(|| {
+            self.extent += 1;
+            Node {
+                rank: side * self.extent,
+                ..Node::default()
+            }
+        })
+    }
+
+    /// Ranks `from` below `to`, and keeps every upward edge so. Returns false, with nothing
+    /// changed, if upward edges lead from `to` to `from`.
+    fn rank_upwards(&mut self, from: Id, to: Id) -> bool {
+        let (low, high) = (self.nodes[&to].rank, self.nodes[&from].rank);
+        if high < low {
+            return true;
+        }
+        let later = self.reach(to, high, |node| node.after.keys());
+        if later.contains_key(&high) {
+            return false;
+        }
+        let earlier = self.reach(from, low, |node| node.before.iter());
+        let ranks: BTreeSet<i64> = earlier.keys().chain(later.keys()).copied().collect();
+        for (id, rank) in earlier.values().chain(later.values()).zip(ranks) {
+            self.nodes.entry(*id).and_modify(|node| node.rank = rank);
+        }
+        true
+    }
+
+    /// By rank: `start`, and all that it reaches in steps towards the rank `limit`, not past it.
+    fn reach<'a, I: Iterator<Item = &'a Id>>(
+        &'a self,
+        start: Id,
+        limit: i64,
+        neighbours: impl Fn(&'a Node) -> I,
+    ) -> BTreeMap<i64, Id> {
+        let mut pending = vec![&self.nodes[&start]];
+        let mut found = BTreeMap::from([(pending[0].rank, start)]);
+        while let Some(node) = pending.pop() {
+            let between = node.rank.min(limit)..=node.rank.max(limit);
+            for &id in neighbours(node) {
+                let next = &self.nodes[&id];
+                if between.contains(&next.rank) && found.insert(next.rank, id).is_none() {
+                    pending.push(next);
+                }
+            }
+        }
+        found
+    }
+
     /// Searches breadth first.
     fn path(&self, from: Id, to: Id) -> Option<Vec<Step>> {
         let mut reached_by = BTreeMap::<Id, &Step>::new();
         let mut frontier = VecDeque::from([from]);
         while !reached_by.contains_key(&to) {
-            for (&next, step) in &self.0[&frontier.pop_front()?].after {
+            for (&next, step) in &self.nodes[&frontier.pop_front()?].after {
                 if next != from
                     && let Entry::Vacant(entry) = reached_by.entry(next)
                 {
@@ -94,18 +173,28 @@ impl Graph {
     }
 }
 
-/// Empties the graph in a forked child, for a caller that could not [`freeze`] it.
+/// Empties the graph and frees its lock and the counters' shared ones in a forked child, for a
+/// caller that could not [`freeze`] them. Inherited counters must not be used again.
 ///
 /// # Safety
 ///
-/// No thread of this process is using the graph.
+/// No thread of this process is using the graph or any counters.
 pub unsafe fn start_afresh() {
     // SAFETY: the caller's promise. Whoever held the lock stayed in the parent, and may have
     // left the contents half changed, so they are not dropped.
     unsafe {
-        GRAPH.data_ptr().write(Graph(BTreeMap::new()));
-        if GRAPH.is_locked() {
-            GRAPH.raw().unlock(lock_api::GuardNoSend::new());
-        }
+        GRAPH.data_ptr().write(Graph::new());
+        free_inherited(&GRAPH);
+        GATES.iter().for_each(|gate| free_inherited(gate));
+    }
+}
+
+/// # Safety
+///
+/// No thread of this process holds `mutex` or is taking it.
+unsafe fn free_inherited<T>(mutex: &Mutex<T>) {
+    if mutex.is_locked() {
+        // SAFETY: its holder stayed in the parent, so no guard of it is ever used here.
+        unsafe { mutex.raw().unlock(lock_api::GuardNoSend::new()) };
     }
 }

@@ -73,6 +73,19 @@ fn forgotten_guards_of_dropped_locks_leave_nothing_behind() {
     });
 }
 
+#[test]
+fn forgotten_guard_of_a_dropped_lock_teaches_no_order() {
+    isolated(|| {
+        let lasting = Mutex::new(());
+        stays_small(500, |_| {
+            let mutex = Mutex::new(());
+            std::mem::forget(mutex.lock());
+            std::thread::spawn(|| drop(mutex)).join().unwrap();
+            drop(lasting.lock());
+        });
+    });
+}
+
 fn locks_work_in_a_thread_local_destructor() {
     static ENDED: Mutex<bool> = Mutex::new(false);
     struct AtExit;

@@ -19,7 +19,6 @@ watched!(
     postponed_panic_may_come_from_the_next_wait,
     cycle_in_an_upgrade_panics_at_the_release,
     very_many_holds_give_no_false_report,
-    random_orders_agree_with_a_reachability_table,
 );
 
 fn two() -> (&'static Mutex<()>, &'static Mutex<()>) {
@@ -134,20 +133,48 @@ fn very_many_holds_give_no_false_report() {
     }
 }
 
-fn random_orders_agree_with_a_reachability_table() {
-    const N: usize = 9;
+fn numbers_below(limit: usize) -> impl FnMut() -> usize {
     let mut seed = 1_u64;
-    let mut pick = || {
+    move || {
         seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-        (seed >> 33) as usize % N
-    };
-    for _ in 0..20 {
+        (seed >> 33) as usize % limit
+    }
+}
+
+/// Transfers between accounts. A search of the graph for each new pair would take minutes.
+#[test]
+fn many_pairs_in_one_order_are_learnt_and_one_inversion_is_found() {
+    isolated(|| {
+        let accounts: Vec<_> = (0..1000).map(Mutex::new).collect();
+        let mut pick = numbers_below(accounts.len());
+        for (a, b) in (0..60_000)
+            .map(|_| (pick(), pick()))
+            .filter(|(a, b)| a != b)
+        {
+            drop((accounts[a.min(b)].lock(), accounts[a.max(b)].lock()));
+        }
+        assert!(panic_of(|| (accounts[999].lock(), accounts[0].lock())).contains("cycle"));
+    });
+}
+
+/// Alone in its process, so that each round starts with no cycle in the graph.
+#[test]
+fn random_orders_agree_with_a_reachability_table() {
+    isolated(random_orders);
+}
+
+fn random_orders() {
+    const N: usize = 9;
+    let mut pick = numbers_below(N);
+    let (sender, cycles) = std::sync::mpsc::channel();
+    set_handler(move |_| sender.send(()).unwrap());
+    for _ in 0..1000 {
         let locks = [(); N].map(Mutex::new);
         let (mut edge, mut path) = ([[false; N]; N], [[false; N]; N]);
         for (from, to) in (0..20).map(|_| (pick(), pick())).filter(|(a, b)| a != b) {
-            let take = AssertUnwindSafe(|| drop((locks[from].lock(), locks[to].lock())));
+            drop((locks[from].lock(), locks[to].lock()));
             let closes = !edge[from][to] && path[to][from];
-            assert_eq!(catch_unwind(take).is_err(), closes);
+            assert_eq!(cycles.try_iter().count(), usize::from(closes));
             edge[from][to] = true;
             for (a, b) in (0..N * N).map(|cell| (cell / N, cell % N)) {
                 path[a][b] |= (a == from || path[a][from]) && (b == to || path[to][b]);

@@ -1,12 +1,13 @@
 //! The contention figures.
 
+use crate::support::process::isolated;
 use crate::support::threads::{sleeper, spawn};
 use crate::support::{SHORT, leak};
 use crate::{assert_names_lines, row};
 use futexkit::checked::*;
 use std::sync::Arc;
 use std::thread::sleep;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 watched!(
     waits_and_holds_are_counted_at_their_sites,
@@ -44,13 +45,34 @@ fn condvar_wait_is_not_hold_time() {
     assert!(row("waited on").total_hold + SHORT * 5 / 2 <= whole);
 }
 
+fn drop_after_a_wait(name: &'static str, wait: Duration) {
+    let mutex = Arc::new(Mutex::named(name, ()));
+    let (guard, shared) = (mutex.lock(), Arc::clone(&mutex));
+    let waiter = sleeper(move || drop(shared.lock()));
+    sleep(wait);
+    drop(guard);
+    waiter.join();
+}
+
+#[test]
+fn only_the_1024_worst_names_of_dropped_locks_are_kept() {
+    isolated(|| {
+        let brief = |number: u32| drop_after_a_wait(number.to_string().leak(), Duration::ZERO);
+        (0..1024).for_each(brief);
+        let before = report().locks;
+        assert_eq!(before.len(), 1024);
+        let least = before[1023].total_wait;
+        drop_after_a_wait("newcomer", least + SHORT);
+        let after = report().locks;
+        assert_eq!((after.len(), row("newcomer").dropped), (1024, 1));
+        let is_gone = |lock: &&LockReport| after.iter().all(|kept| kept.name != lock.name);
+        assert_eq!(before.iter().find(is_gone).unwrap().total_wait, least);
+    });
+}
+
 fn dropped_locks_are_folded_by_name() {
     for _ in 0..3 {
-        let mutex = Arc::new(Mutex::named("short-lived", ()));
-        let (guard, shared) = (mutex.lock(), Arc::clone(&mutex));
-        let waiter = sleeper(move || drop(shared.lock()));
-        drop(guard);
-        waiter.join();
+        drop_after_a_wait("short-lived", Duration::ZERO);
     }
     let lock = row("short-lived");
     assert_eq!((lock.dropped, lock.acquisitions, lock.contended), (3, 6, 3));

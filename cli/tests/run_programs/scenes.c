@@ -149,6 +149,29 @@ static void forks(void) {
     }
 }
 
+static void *counts(void *unused) {
+    for (;;) {
+        mutex fresh = PTHREAD_MUTEX_INITIALIZER;
+        lock(&fresh);
+        unlock(&fresh);
+    }
+    return unused;
+}
+
+/* Each first hold is a record, which a profile notes under one of a few shared locks. */
+static void forks_while_counting(void) {
+    static mutex many[128];
+    start(counts, NULL);
+    for (int left = 300, status; left--;) {
+        if (fork() == 0) {
+            alarm(20);
+            for (int i = 0; i < 128; i++) { lock(&many[i]); unlock(&many[i]); }
+            _exit(0);
+        }
+        assert(wait(&status) > 0 && status == 0);
+    }
+}
+
 static void turnover(void) {
     long before = peak_kib();
     for (int i = 0; i < 300000; i++) {
@@ -185,6 +208,6 @@ int main(int argc, char **argv) {
     SCENE(three); SCENE(relock); SCENE(try_and_timed); SCENE(owned); SCENE(wait_on_inner);
     SCENE(wait_on_outer); SCENE(cancel); SCENE(cancel_then_invert); SCENE(foreign_unlock);
     SCENE(reborn); SCENE(left_to_glibc); SCENE(forks); SCENE(turnover); SCENE(crowd);
-    SCENE(endless);
+    SCENE(endless); SCENE(forks_while_counting);
     return 2;
 }
