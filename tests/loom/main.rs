@@ -17,4 +17,5 @@ mod queue;
 mod rwlock;
 mod semaphore;
 mod support;
+mod textbook;
 mod two_phase;

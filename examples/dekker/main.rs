@@ -1,0 +1,18 @@
+//! Dekker's lock for two threads, made of loads, stores and fences alone.
+//!
+//! Each thread claims the lock. If both have, the one whose turn it is not withdraws until
+//! the other has been in.
+//!
+//! Change `true` to `false` below to drop the fences. On two CPUs, with `--release`, the
+//! check then tends to fail: each thread's load overtakes its own store.
+
+mod lock;
+#[path = "../support/mod.rs"]
+mod support;
+
+use support::two_party;
+
+fn main() {
+    support::fail_loudly();
+    support::count_in_turns("Dekker", lock::Dekker::<true>::default());
+}

@@ -1,0 +1,17 @@
+//! Peterson's lock for two threads, made of loads, stores and fences alone.
+//!
+//! Each thread says that it wants the lock and then gives way. The last to give way waits.
+//!
+//! Change `true` to `false` below to drop the fences. On two CPUs, with `--release`, the
+//! check then tends to fail: each thread's load overtakes its own store.
+
+mod lock;
+#[path = "../support/mod.rs"]
+mod support;
+
+use support::two_party;
+
+fn main() {
+    support::fail_loudly();
+    support::count_in_turns("Peterson", lock::Peterson::<true>::default());
+}
