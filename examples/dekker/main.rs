@@ -3,8 +3,8 @@
 //! Each thread claims the lock. If both have, the one whose turn it is not withdraws until
 //! the other has been in.
 //!
-//! Change `true` to `false` below to drop the fences. On two CPUs, with `--release`, the
-//! check then tends to fail: each thread's load overtakes its own store.
+//! Change `true` to `false` below to drop the fences. On two CPUs some runs then fail
+//! the check: each thread's load overtakes its own store.
 
 mod lock;
 #[path = "../support/mod.rs"]

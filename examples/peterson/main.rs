@@ -2,8 +2,8 @@
 //!
 //! Each thread says that it wants the lock and then gives way. The last to give way waits.
 //!
-//! Change `true` to `false` below to drop the fences. On two CPUs, with `--release`, the
-//! check then tends to fail: each thread's load overtakes its own store.
+//! Change `true` to `false` below to drop the fences. On two CPUs some runs then fail
+//! the check: each thread's load overtakes its own store.
 
 mod lock;
 #[path = "../support/mod.rs"]
