@@ -82,3 +82,60 @@ impl Ticket {
 }
 
 common_traits!("Ticket", Ticket);
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use std::sync::{Arc, mpsc};
+    use std::{thread, time::Duration};
+
+    use super::*;
+
+    /// Runs `test` on locks whose counters are about to wrap, and fails if it hangs.
+    fn near_the_limit(test: fn(Ticket)) {
+        let (done, ended) = mpsc::channel();
+        thread::spawn(move || {
+            (u32::MAX - 4..=u32::MAX)
+                .map(Ticket::starting_at)
+                .for_each(test);
+            done.send(())
+        });
+        ended.recv_timeout(Duration::from_secs(30)).unwrap();
+    }
+
+    #[test]
+    fn refused_try_lock_takes_no_ticket_across_the_wrap() {
+        near_the_limit(|raw| {
+            let mutex = lock_api::Mutex::from_raw(raw, ());
+            for _ in 0..8 {
+                let guard = mutex.try_lock().unwrap();
+                assert!(mutex.is_locked() && mutex.try_lock().is_none());
+                drop(guard);
+                assert!(!mutex.is_locked());
+            }
+        });
+    }
+
+    #[test]
+    fn waiters_are_served_in_order_across_the_wrap() {
+        near_the_limit(|raw| {
+            let mutex = Arc::new(lock_api::Mutex::from_raw(raw, Vec::new()));
+            // SAFETY: the raw lock is only read.
+            let next = || unsafe { mutex.raw() }.next.load(Relaxed);
+            let guard = mutex.lock();
+            let waiters = [0, 1, 2, 3].map(|place| {
+                let (mutex, before) = (mutex.clone(), next());
+                let waiter = thread::spawn(move || mutex.lock().push(place));
+                while next() == before {
+                    thread::yield_now();
+                }
+                waiter
+            });
+            assert!(guard.is_empty());
+            drop(guard);
+            for waiter in waiters {
+                waiter.join().unwrap();
+            }
+            assert_eq!(*mutex.lock(), [0, 1, 2, 3]);
+        });
+    }
+}

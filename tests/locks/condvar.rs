@@ -1,7 +1,7 @@
 //! `Condvar` without a clock: who is woken, in which order, and how many.
 #![cfg(not(loom))]
 
-use crate::locks::{Lock, Pair, TimedLock, counter, take_number};
+use crate::locks::{Lock, Pair, TimedLock, affordable, counter, take_number};
 use crate::support::signals::{assert_sleeps_through_signals, keeps_errno, while_frozen};
 use crate::support::threads::{Watched, join_all, sleeper, spawn, woken_by};
 use crate::support::{SHORT, eventually, leak};
@@ -123,7 +123,7 @@ fn bounded_queue_loses_nothing<R: Lock>() {
     let items = counter::<R>();
     let (not_full, not_empty) = (leak(Condvar::new()), leak(Condvar::new()));
     let produce = move || {
-        for _ in 0..500 {
+        for _ in 0..affordable::<R>(500) {
             let mut items = items.lock();
             not_full.wait_while(&mut items, |n| *n == 2);
             *items += 1;
@@ -131,7 +131,7 @@ fn bounded_queue_loses_nothing<R: Lock>() {
         }
     };
     let consume = move || {
-        for round in 0..500 {
+        for round in 0..affordable::<R>(500) {
             let mut items = items.lock();
             not_empty.wait_while(&mut items, |n| *n == 0);
             *items -= 1;

@@ -34,5 +34,7 @@ mod priority;
 mod reentrant;
 mod rwlock;
 mod semaphore;
+#[cfg(feature = "spin")]
+mod spin;
 mod thread_exit;
 mod types;

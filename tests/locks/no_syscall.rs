@@ -11,7 +11,7 @@ use futexkit::park;
 use std::os::unix::process::ExitStatusExt;
 use std::time::Instant;
 
-for_locks!(any: a_million_pairs_and_notifications, after_contention, after_condvar_waiters_left);
+for_locks!(quiet: a_million_pairs_and_notifications, after_contention, after_condvar_waiters_left);
 for_locks!(sleeping:
     after_mutex_waiters_timed_out,
     after_some_timed_out_and_some_were_served,

@@ -16,6 +16,8 @@ mod pi;
 mod queue;
 mod rwlock;
 mod semaphore;
+#[cfg(feature = "spin")]
+mod spin;
 mod support;
 mod textbook;
 mod two_phase;

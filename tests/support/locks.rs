@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 /// | Ability | The lock |
 /// |---|---|
 /// | `any` | is a [`Lock`] |
+/// | `quiet` | makes no system call when nobody waits |
 /// | `sleeping` | is a [`TimedLock`] whose waiters sleep |
 /// | `freeable` | also may be freed by its next owner at once |
 /// | `fair` | is a [`FairLock`] and bounds starvation |
@@ -22,13 +23,22 @@ macro_rules! for_locks {
         mod $need {
             use futexkit::raw::*;
             for_locks!(@each $need [$($test)+]
-                asymmetric: Asymmetric, [sleeping];
-                bit31: Bit31, [sleeping freeable];
-                pi: Pi, [sleeping freeable];
-                two_phase: TwoPhase, [sleeping freeable fair];
-                two_phase_no_spin: TwoPhase<Rounds<0>>, [sleeping freeable fair];
-                two_phase_fixed_spin: TwoPhase<Rounds<4>>, [sleeping freeable fair];
-                queue: Queue, [sleeping freeable fair fifo];
+                asymmetric: Asymmetric, [quiet sleeping];
+                bit31: Bit31, [quiet sleeping freeable];
+                pi: Pi, [quiet sleeping freeable];
+                two_phase: TwoPhase, [quiet sleeping freeable fair];
+                two_phase_no_spin: TwoPhase<Rounds<0>>, [quiet sleeping freeable fair];
+                two_phase_fixed_spin: TwoPhase<Rounds<4>>, [quiet sleeping freeable fair];
+                queue: Queue, [quiet sleeping freeable fair fifo];
+            );
+            #[cfg(feature = "spin")]
+            for_locks!(@each $need [$($test)+]
+                spin_tas: futexkit::spin::raw::TestAndSet, [quiet];
+                spin_ttas: futexkit::spin::raw::TestAndTestAndSet, [quiet];
+                spin_cas: futexkit::spin::raw::CompareAndSwap, [quiet];
+                spin_ticket: futexkit::spin::raw::Ticket, [quiet];
+                spin_yield: futexkit::spin::raw::Yielding, [quiet];
+                spin_signal_safe: futexkit::spin::raw::SignalSafe, [];
             );
         }
     };
@@ -36,6 +46,7 @@ macro_rules! for_locks {
         $(for_locks!(@if $need $has { for_locks!(@tests $name $raw, $tests); });)+
     };
     (@if any $has:tt { $($then:tt)* }) => { $($then)* };
+    (@if quiet [quiet $($rest:tt)*] { $($then:tt)* }) => { $($then)* };
     (@if sleeping [sleeping $($rest:tt)*] { $($then:tt)* }) => { $($then)* };
     (@if freeable [freeable $($rest:tt)*] { $($then:tt)* }) => { $($then)* };
     (@if fair [fair $($rest:tt)*] { $($then:tt)* }) => { $($then)* };
@@ -46,6 +57,7 @@ macro_rules! for_locks {
     (@if $need:ident [] $then:tt) => {};
     (@tests $name:ident $raw:ty, [$($test:ident)+]) => {
         mod $name {
+            #[allow(unused_imports, reason = "the spin locks are named in full")]
             use super::*;
             $(#[test]
             fn $test() {
@@ -94,9 +106,17 @@ pub fn take_number(counter: &mut usize) -> usize {
     std::mem::replace(counter, *counter + 1)
 }
 
+/// Cuts `rounds` down for the ticket lock, where with more threads than CPUs each turn can cost
+/// several time slices.
+pub fn affordable<R: Lock>(rounds: usize) -> usize {
+    let is_ticket = std::any::type_name::<R>().ends_with("::Ticket");
+    if is_ticket { rounds.min(20) } else { rounds }
+}
+
 /// Has several threads fight over `mutex`, and fails if an update is lost.
 pub fn contend<R: Lock>(mutex: &'static Mutex<R, usize>, rounds: usize) {
     const THREADS: usize = 4;
+    let rounds = affordable::<R>(rounds);
     let gate = mutex.lock();
     let before = *gate;
     let work = move || {
