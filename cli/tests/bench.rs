@@ -242,6 +242,73 @@ fn markdown_and_svg_show_each_lock() {
     }
 }
 
+const SPIN: &str = "TasMutex, TtasMutex, CasMutex, TicketMutex, YieldMutex, SignalSafeMutex";
+
+#[test]
+fn spin_locks_run_only_when_asked_for() {
+    let dir = empty_dir("spin-list");
+    let locks = |args: &str| {
+        let text = stdout_of(
+            command(&dir, &format!("bench --list {args}"))
+                .output()
+                .unwrap(),
+        );
+        text.split_once("Locks: ").unwrap().1.trim().to_owned()
+    };
+    assert_eq!(locks("--locks spin"), SPIN);
+    assert_eq!(locks("--suite condvar --locks ticketmutex"), "TicketMutex");
+    assert!(locks("--locks all").contains(SPIN));
+    for args in [
+        "--suite quick",
+        "--suite mutex",
+        "--suite off-grid",
+        "--suite condvar",
+        "--threads 2",
+        "--locks ours",
+    ] {
+        let found = locks(args);
+        assert!(
+            SPIN.split(", ").all(|lock| !found.contains(lock)),
+            "{args}: {found}"
+        );
+    }
+}
+
+#[test]
+fn textbook_suite_races_spinners_and_sleepers_and_shows_fairness() {
+    let (text, json) = bench("textbook", "--suite textbook --runs 1 --no-latency");
+    assert_eq!(
+        names(&json["cells"], "name"),
+        ["alone", "one-cpu", "all-cpus", "oversubscribed"]
+    );
+    for cell in items(&json["cells"]) {
+        let locks = names(&cell["results"], "lock").join(", ");
+        assert_eq!(
+            locks,
+            format!("{SPIN}, Mutex, Bit31Mutex, QueueMutex, pthread")
+        );
+    }
+    // Three tables and the legend.
+    assert_eq!(text.matches("fairness").count(), 4, "{text}");
+}
+
+/// The watchdog is the limit on time. Unaided, a queue like this can take minutes.
+#[test]
+fn collapsed_ticket_lock_is_hurried_to_its_end_and_reported_so() {
+    let cpu = futexkit_workloads::allowed_cpus().unwrap()[0].to_string();
+    let dir = empty_dir("collapse");
+    let args = "bench --locks TicketMutex --threads 256 --inside 20us --runs 1 --no-latency";
+    let output = Command::new("timeout")
+        .args(["40", "taskset", "-c", &cpu, env!("CARGO_BIN_EXE_futexkit")])
+        .args(args.split(' '))
+        .args(["--duration", "2s", "--json", "out.json"])
+        .current_dir(&dir)
+        .output();
+    let text = stdout_of(output.unwrap());
+    assert!(text.contains("worse than shown: TicketMutex"), "{text}");
+    assert_eq!(read_json(&dir)["cells"][0]["results"][0]["hurried"], true);
+}
+
 #[test]
 fn a_mistake_gets_one_line_and_status_2() {
     let dir = empty_dir("mistakes");

@@ -22,6 +22,8 @@ pub struct Contender {
     pub name: &'static str,
     /// Whose it is.
     pub role: Role,
+    /// Whether its waiters never sleep.
+    pub spins: bool,
     mutex: Option<Runner<Contention>>,
     condvar: Option<Runner<Exchange>>,
     rwlock: Option<Runner<Mix>>,
@@ -34,6 +36,7 @@ impl Contender {
         Self {
             name,
             role,
+            spins: false,
             mutex: None,
             condvar: None,
             rwlock: None,
@@ -63,6 +66,11 @@ impl Contender {
         self
     }
 
+    pub(crate) fn spinning(mut self) -> Self {
+        self.spins = true;
+        self
+    }
+
     pub(crate) fn and(mut self, scene: Scene, runner: Runner<Contention>) -> Self {
         self.family[scene as usize] = Some(runner);
         self
@@ -80,6 +88,11 @@ impl Contender {
 
     /// Runs `cell` once, on a new lock and new threads, and checks that nothing was lost.
     pub fn run(&self, cell: &Cell, plan: &Plan) -> Result<Sample, Error> {
+        let plan = &Plan {
+            queued_start: cell.queued_start,
+            hurry: self.spins,
+            ..*plan
+        };
         let run = || match &cell.workload {
             Workload::Mutex(load) => self.mutex.ok_or(Error::Unsupported)?(load, plan),
             Workload::Condvar(load) => self.condvar.ok_or(Error::Unsupported)?(load, plan),

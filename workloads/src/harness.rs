@@ -16,8 +16,13 @@ use nix::time::ClockId;
 
 use crate::Error;
 use crate::affinity::move_to_cpu;
+use crate::hurry::hurrying_after;
 use crate::probe::Probe;
 use crate::work::Work;
+
+/// How long after the planned stop a spin lock's threads are left to finish unaided. Trades the
+/// length of a collapsed run against the number of threads that can be measured undisturbed.
+const GRACE: Duration = Duration::from_millis(250);
 
 /// How to run a cell once.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +33,10 @@ pub struct Plan {
     pub time_waits: bool,
     /// The lock counts as stuck when, after the stop, no thread finishes for this long.
     pub patience: Duration,
+    /// [`Contender::run`](crate::Contender::run) sets this from the cell.
+    pub queued_start: bool,
+    /// Whether to hurry overdue threads. `run` sets this for spin locks.
+    pub hurry: bool,
 }
 
 impl Plan {
@@ -37,6 +46,8 @@ impl Plan {
             duration,
             time_waits: false,
             patience: Duration::from_secs(30),
+            queued_start: false,
+            hurry: false,
         }
     }
 }
@@ -55,6 +66,8 @@ pub struct Sample {
     pub voluntary_switches: u64,
     /// How often one of them was preempted or yielded its CPU.
     pub involuntary_switches: u64,
+    /// Whether overdue threads were made to yield, which flatters the lock.
+    pub hurried: bool,
     /// Nanoseconds waited, if the plan asked for them.
     pub waits: Option<Histogram<u64>>,
 }
@@ -92,7 +105,8 @@ struct Gates {
     /// Whether all threads could be created. They sleep until that is known.
     launched: OnceLock<bool>,
     running: AtomicUsize,
-    go: AtomicBool,
+    /// When the window opened.
+    start: OnceLock<Instant>,
     stop: Stop,
     finished: AtomicUsize,
     /// Holds finished threads back, so that their exit does not slow the rest.
@@ -100,19 +114,19 @@ struct Gates {
 }
 
 impl Gates {
-    /// Keeps the caller runnable until the window opens. False if it never will.
-    fn line_up(&self, index: usize) -> bool {
+    /// Keeps the caller runnable until the window opens. `None` if it never will.
+    fn line_up(&self, index: usize) -> Option<Instant> {
         if !self.launched.wait() {
-            return false;
+            return None;
         }
         // The scheduler may start all new threads on one CPU, where they would take turns instead
         // of contending for much of a short run. Where a sandbox refuses, its placement stands.
         let _ = move_to_cpu(index);
         self.running.fetch_add(1, Relaxed);
-        while !self.go.load(Relaxed) {
+        while self.start.get().is_none() {
             thread::yield_now();
         }
-        true
+        self.start.get().copied()
     }
 }
 
@@ -156,25 +170,34 @@ pub(crate) fn race<P: Probe>(
     let (last_out, all_done) = mpsc::channel();
     let workers = spawn_all(threads, |index| {
         let (gates, body, last_out) = (gates.clone(), body.clone(), last_out.clone());
+        let plan = *plan;
         move || {
             let mut probe = P::default();
-            gates.line_up(index).then(|| {
+            gates.line_up(index).map(|start| {
                 let before = Usage::of_this_thread();
-                let count = body(index, &gates.stop, &mut probe);
+                let mut work = || body(index, &gates.stop, &mut probe);
+                let (count, hurried) = if plan.hurry {
+                    hurrying_after(
+                        (plan.duration + GRACE).saturating_sub(start.elapsed()),
+                        work,
+                    )
+                } else {
+                    (work(), false)
+                };
                 let after = Usage::of_this_thread();
                 if gates.finished.fetch_add(1, Relaxed) + 1 == threads {
                     // Nobody listens once the run has been given up as stuck.
                     let _ = last_out.send(());
                 }
                 gates.dismissed.wait();
-                (count, before, after, probe)
+                (count, hurried, before, after, probe)
             })
         }
     });
     let bystanders = spawn_all(busy, |index| {
         let (gates, work) = (gates.clone(), Work::lasting(Duration::from_micros(10)));
         move || {
-            let (started, mut value) = (gates.line_up(index), 1);
+            let (started, mut value) = (gates.line_up(index).is_some(), 1);
             while started && !gates.stop.requested() {
                 value = work.run(value);
             }
@@ -188,8 +211,7 @@ pub(crate) fn race<P: Probe>(
     while gates.running.load(Relaxed) < threads + busy {
         thread::yield_now();
     }
-    let start = Instant::now();
-    gates.go.store(true, Relaxed);
+    let start = *gates.start.get_or_init(Instant::now);
     thread::sleep(plan.duration);
     gates.stop.request();
     let drained = drain(&gates, &all_done, threads, plan.patience);
@@ -198,8 +220,9 @@ pub(crate) fn race<P: Probe>(
 
     bystanders.into_iter().for_each(join);
     let mut sample = Sample::default();
-    for (count, before, after, probe) in workers.into_iter().filter_map(join) {
+    for (count, hurried, before, after, probe) in workers.into_iter().filter_map(join) {
         sample.thread_operations.push(count);
+        sample.hurried |= hurried;
         sample.elapsed = sample.elapsed.max(after.at - start);
         sample.cpu += after.cpu - before.cpu;
         sample.voluntary_switches += after.voluntary - before.voluntary;

@@ -12,6 +12,7 @@ mod condvar;
 mod contender;
 mod family;
 mod harness;
+mod hurry;
 mod locks;
 mod mutex;
 mod probe;
@@ -24,10 +25,10 @@ pub use condvar::Exchange;
 pub use contender::{Contender, Role};
 pub use family::{Scene, pool_permits};
 pub use harness::{Plan, Sample};
-pub use locks::{BASELINE, Data, Lock, OPTIONAL_PEERS, Wait, contenders};
+pub use locks::{BASELINE, Data, Lock, OPTIONAL_PEERS, Wait, contenders, spin_contenders};
 pub use mutex::Contention;
 pub use rwlock::{Mix, Pair, ReadWrite};
-pub use suites::{Cell, Headline, SUITES, Suite, Workload};
+pub use suites::{Cell, Headline, SLEEPING_LOCKS, SUITES, Suite, Workload};
 pub use work::step_nanos;
 
 /// The most threads that a cell may have.

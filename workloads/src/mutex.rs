@@ -2,6 +2,7 @@
 
 use std::hint::black_box;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use crate::harness::{Aligned, Stop, race};
@@ -47,7 +48,11 @@ fn contend<L: Counter, P: Probe>(load: &Contention, plan: &Plan) -> Result<Sampl
     let (inside, outside) = (Work::lasting(load.inside), Work::lasting(load.outside));
     let counter = Arc::new(Aligned(L::zero()?));
     let shared = counter.clone();
+    let absent = plan.queued_start.then(|| AtomicUsize::new(load.threads));
     let body = move |_, stop: &Stop, probe: &mut P| {
+        if let Some(absent) = &absent {
+            queue_up(&shared.0, absent);
+        }
         increment::<L, P>(&shared.0, inside, outside, stop, probe)
     };
     let sample = race::<P>(plan, load.threads, 0, Arc::new(body))?;
@@ -57,6 +62,17 @@ fn contend<L: Counter, P: Probe>(load: &Contention, plan: &Plan) -> Result<Sampl
         counter.0.locked(|count| *count),
     )?;
     Ok(sample)
+}
+
+/// The first thread to get the lock keeps it until all have come. Otherwise it could do more in its
+/// first time slice, alone, than a collapsed lock lets all threads do in the rest of the run.
+fn queue_up<L: Counter>(counter: &L, absent: &AtomicUsize) {
+    absent.fetch_sub(1, Relaxed);
+    counter.locked(|_| {
+        while absent.load(Relaxed) > 0 {
+            std::thread::yield_now();
+        }
+    });
 }
 
 #[inline(never)]

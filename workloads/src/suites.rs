@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Contention, Exchange, MAX_THREADS, Mix, Scene};
+use crate::{BASELINE, Contention, Exchange, MAX_THREADS, Mix, Scene};
 
 /// What the threads of a cell do.
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +37,8 @@ pub struct Cell {
     pub workload: Workload,
     /// Whether the whole process is confined to one CPU.
     pub one_cpu: bool,
+    /// Whether a mutex is held at the start until every thread has asked for it.
+    pub queued_start: bool,
     /// What the cell is about.
     pub headline: Headline,
 }
@@ -47,6 +49,7 @@ impl Cell {
             name: name.into(),
             workload,
             one_cpu: false,
+            queued_start: false,
             headline: Headline::Time,
         }
     }
@@ -83,41 +86,58 @@ pub struct Suite {
     pub name: &'static str,
     /// Makes its cells for a process that may use this many CPUs.
     pub cells: fn(cpus: usize) -> Vec<Cell>,
-    /// Whether it is a first look: few peers, few columns, no summary.
+    /// The locks that it races unless told otherwise, as `--locks` names them.
+    pub locks: &'static [&'static str],
+    /// Whether it is a first look: few columns, no summary.
     pub introductory: bool,
 }
+
+/// The usual field: every lock but the spin locks.
+pub const SLEEPING_LOCKS: &[&str] = &["ours", "peers"];
 
 /// Every suite; the first is the default.
 pub const SUITES: &[Suite] = &[
     Suite {
         name: "quick",
         cells: quick,
+        locks: &["ours", BASELINE, "std"],
         introductory: true,
     },
     Suite {
         name: "mutex",
         cells: mutex,
+        locks: SLEEPING_LOCKS,
         introductory: false,
     },
     Suite {
         name: "off-grid",
         cells: off_grid,
+        locks: SLEEPING_LOCKS,
         introductory: false,
     },
     Suite {
         name: "condvar",
         cells: condvar,
+        locks: SLEEPING_LOCKS,
         introductory: false,
     },
     Suite {
         name: "rwlock",
         cells: rwlock,
+        locks: SLEEPING_LOCKS,
         introductory: false,
     },
     Suite {
         name: "family",
         cells: family,
+        locks: SLEEPING_LOCKS,
         introductory: false,
+    },
+    Suite {
+        name: "textbook",
+        cells: textbook,
+        locks: &["spin", "Bit31Mutex", "Mutex", "QueueMutex", BASELINE],
+        introductory: true,
     },
 ];
 
@@ -191,6 +211,22 @@ fn off_grid(_: usize) -> Vec<Cell> {
         series("huge", &[4], (150_000, 300_000)),
     ]
     .concat()
+}
+
+fn textbook(cpus: usize) -> Vec<Cell> {
+    let crowd = |name, threads: usize| Cell {
+        queued_start: true,
+        ..named(name, threads.clamp(2, MAX_THREADS), SHORT)
+    };
+    vec![
+        named("alone", 1, TINY),
+        Cell {
+            one_cpu: true,
+            ..crowd("one-cpu", 8)
+        },
+        crowd("all-cpus", cpus),
+        crowd("oversubscribed", 4 * cpus),
+    ]
 }
 
 fn condvar(cpus: usize) -> Vec<Cell> {

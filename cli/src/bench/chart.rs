@@ -33,7 +33,8 @@ pub fn draw(report: &Report) -> anyhow::Result<String> {
         .unwrap_or(0);
     let panel_height = PANEL_HEADER + ROW * rows as i32 + MARGIN;
     // Never narrower than two panels, which the header needs.
-    let across = report.cells.len().clamp(2, PANELS_ACROSS);
+    let down = report.cells.len().div_ceil(PANELS_ACROSS).max(1);
+    let across = report.cells.len().div_ceil(down).max(2);
     let width = 2 * MARGIN + PANEL_WIDTH * across as i32;
     let height = HEADER + panel_height * report.cells.len().div_ceil(across) as i32;
 
@@ -91,7 +92,8 @@ fn panel(area: &Area, cell: &CellReport, left: i32, top: i32) -> anyhow::Result<
             [(start, y - 7), (end, y + 7)],
             colour.filled(),
         ))?;
-        area.draw_text(&nanos(value), &style(14, &INK, HPos::Left), (end + 5, y))?;
+        let label = if lock.hurried { "over " } else { "" }.to_owned() + &nanos(value);
+        area.draw_text(&label, &style(14, &INK, HPos::Left), (end + 5, y))?;
     }
     Ok(())
 }

@@ -212,6 +212,8 @@ pub struct LockReport {
     pub least_share: Spread,
     greatest_share: Spread,
     pub wait_ns: Option<Waits>,
+    /// Whether any run, of either kind, was hurried to its end.
+    pub hurried: bool,
     runs: Vec<Run>,
     /// The headline figure and the CPU time of each round, in order.
     #[serde(skip)]
@@ -241,6 +243,7 @@ impl LockReport {
         let per_operation = |total| spread(&each_run(total));
         let time = each_run(|run| run.elapsed.as_nanos() as u64);
         let cpu = each_run(|run| run.cpu.as_nanos() as u64);
+        let hurried = runs.iter().chain(&waits).any(|run| run.hurried);
         let waits: Vec<_> = waits.into_iter().filter_map(|run| run.waits).collect();
         let longest: Vec<f64> = waits.iter().map(|run| run.max() as f64).collect();
         let headline = match cell.headline {
@@ -269,6 +272,7 @@ impl LockReport {
                     longest: spread(&longest).median,
                 }
             }),
+            hurried,
             runs: runs.iter().map(Run::from).collect(),
             rounds: Rounds { headline, cpu },
         }

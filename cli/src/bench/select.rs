@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use futexkit_workloads::{
-    BASELINE, Cell, Contender, Contention, OPTIONAL_PEERS, Role, SUITES, contenders,
+    Cell, Contender, Contention, OPTIONAL_PEERS, Role, SLEEPING_LOCKS, SUITES, contenders,
+    spin_contenders,
 };
 
 use super::{Args, units};
@@ -21,8 +22,8 @@ impl Selection {
     pub fn new(args: &Args, cpus: usize) -> Result<Self, Usage> {
         let custom =
             !(args.threads.is_empty() && args.inside.is_empty() && args.outside.is_empty());
-        let (suite, introductory, mut cells) = if custom {
-            ("custom", false, custom_cells(args))
+        let (suite, usual_locks, introductory, mut cells) = if custom {
+            ("custom", SLEEPING_LOCKS, false, custom_cells(args))
         } else {
             let suite = SUITES
                 .iter()
@@ -40,14 +41,14 @@ impl Selection {
                     )
                 },
             )?;
-            (suite.name, suite.introductory, cells)
+            (suite.name, suite.locks, suite.introductory, cells)
         };
 
-        let mut usable = contenders();
+        let mut usable = [spin_contenders(), contenders()].concat();
         usable.retain(|lock| cells.iter().any(|cell| lock.supports(cell)));
         let mut locks = pick(&usable, &args.locks, lock_matches, no_such_lock)?;
-        if introductory && args.locks.is_empty() {
-            locks.retain(|lock| lock.role == Role::Ours || [BASELINE, "std"].contains(&lock.name));
+        if args.locks.is_empty() {
+            locks.retain(|lock| usual_locks.iter().any(|name| lock_matches(lock, name)));
         }
         cells.retain(|cell| locks.iter().any(|lock| lock.supports(cell)));
         Ok(Self {
@@ -98,7 +99,8 @@ fn cell_matches(cell: &Cell, name: &str) -> bool {
 fn lock_matches(lock: &Contender, name: &str) -> bool {
     match name {
         "all" => true,
-        "ours" => lock.role == Role::Ours,
+        "ours" => lock.role == Role::Ours && !lock.spins,
+        "spin" => lock.spins,
         "peers" => lock.role == Role::Peer,
         _ => lock.name.eq_ignore_ascii_case(name) || OPTIONAL_PEERS.contains(&(lock.name, name)),
     }
@@ -116,7 +118,7 @@ fn no_such_lock(name: &str, usable: &[Contender]) -> String {
         }
         _ => {
             let names = listed(usable.iter().map(|lock| lock.name));
-            format!("no lock {name:?} for these cells; choose from {names}, ours, peers, all")
+            format!("no lock {name:?} for these cells; choose from {names}, ours, peers, spin, all")
         }
     }
 }

@@ -128,9 +128,15 @@ fn cell_table(cell: &CellReport, columns: &[&Column], format: Format) -> String 
         let values = columns().map(|column| (column.value)(lock, cell).unwrap_or_default());
         rows.push(row(&[lock.lock], values));
     }
+    let mut body = table(&rows, 1, format);
+    let hurried = cell.results.iter().filter(|lock| lock.hurried);
+    let hurried = listed(hurried.map(|lock| lock.lock));
+    if !hurried.is_empty() {
+        body += &format!("\nOverdue and hurried to the end, so worse than shown: {hurried}\n");
+    }
     section(
         &format!("{}: {}", cell.label(), cell.description),
-        &table(&rows, 1, format),
+        &body,
         format,
     )
 }

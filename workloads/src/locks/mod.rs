@@ -17,6 +17,11 @@ use std::sync as std_sync;
 use crate::Role::{Ours, Peer};
 use crate::{Contender, Pair};
 
+/// The spin locks, with the condvar that they use.
+mod spin {
+    pub use futexkit::{Condvar, spin::*};
+}
+
 /// What a workload keeps under a lock.
 pub trait Data: Default + Send + 'static {}
 
@@ -107,6 +112,12 @@ rust_lock!(Asymmetric, futexkit, AsymmetricMutex, AsymmetricMutexGuard);
 rust_lock!(Bit31, futexkit, Bit31Mutex, Bit31MutexGuard);
 rust_lock!(Queue, futexkit, QueueMutex, QueueMutexGuard);
 rust_lock!(Pi, futexkit, PiMutex, PiMutexGuard);
+rust_lock!(Tas, spin, TasMutex, TasMutexGuard);
+rust_lock!(Ttas, spin, TtasMutex, TtasMutexGuard);
+rust_lock!(Cas, spin, CasMutex, CasMutexGuard);
+rust_lock!(Ticket, spin, TicketMutex, TicketMutexGuard);
+rust_lock!(Yield, spin, YieldMutex, YieldMutexGuard);
+rust_lock!(SignalSafe, spin, SignalSafeMutex, SignalSafeMutexGuard);
 rust_lock!(
     Std,
     std_sync,
@@ -134,7 +145,21 @@ pub const OPTIONAL_PEERS: &[(&str, &str)] = &[
     ("abseil", "abseil"),
 ];
 
-/// Every lock in this build.
+/// The locks that never sleep. Only the `textbook` suite runs them unasked.
+pub fn spin_contenders() -> Vec<Contender> {
+    [
+        Contender::with_condvar::<Tas>("TasMutex", Ours),
+        Contender::with_condvar::<Ttas>("TtasMutex", Ours),
+        Contender::with_condvar::<Cas>("CasMutex", Ours),
+        Contender::with_condvar::<Ticket>("TicketMutex", Ours),
+        Contender::with_condvar::<Yield>("YieldMutex", Ours),
+        Contender::with_condvar::<SignalSafe>("SignalSafeMutex", Ours),
+    ]
+    .map(Contender::spinning)
+    .into()
+}
+
+/// Every other lock in this build.
 pub fn contenders() -> Vec<Contender> {
     vec![
         Contender::with_condvar::<TwoPhase>("Mutex", Ours),
