@@ -1,8 +1,7 @@
 //! From C's arguments to Rust's, and from outcomes to errno values.
 
-use std::time::Duration;
-
-use futexkit::futex::{Clock, Deadline};
+use futexkit::futex::Deadline;
+use futexkit_sys::os::c_time;
 use libc::{EINVAL, c_int, clockid_t, timespec};
 
 pub(crate) type Outcome<T = ()> = Result<T, c_int>;
@@ -53,16 +52,7 @@ pub(crate) unsafe fn store<C, T>(object: *mut C, value: T) -> Outcome {
 ///
 /// `time` is null, misaligned or readable.
 pub(crate) unsafe fn deadline_on(clock: clockid_t, time: *const timespec) -> Outcome<Deadline> {
-    let clock = match clock {
-        libc::CLOCK_MONOTONIC => Clock::Monotonic,
-        libc::CLOCK_REALTIME => Clock::Realtime,
-        _ => return Err(EINVAL),
-    };
+    let clock = c_time::clock(clock).ok_or(EINVAL)?;
     // SAFETY: the caller's promise.
-    let time: &timespec = unsafe { view(time) }?;
-    require((0..1_000_000_000).contains(&time.tv_nsec), EINVAL)?;
-    let since_zero = u64::try_from(time.tv_sec).map_or(Duration::ZERO, |seconds| {
-        Duration::new(seconds, time.tv_nsec as u32)
-    });
-    Ok(Deadline::at(clock, since_zero))
+    c_time::deadline(clock, unsafe { view(time) }?).ok_or(EINVAL)
 }

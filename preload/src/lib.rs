@@ -19,7 +19,6 @@ mod mode;
 mod mutex;
 mod observe;
 mod raw;
-mod time;
 #[cfg(target_arch = "x86_64")]
 mod tls;
 mod wait;

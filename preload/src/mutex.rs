@@ -7,6 +7,7 @@ use std::mem::offset_of;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI32, AtomicU32};
 
+use futexkit_sys::os::c_time;
 use libc::{
     EAGAIN, EBUSY, EDEADLK, EINVAL, EPERM, ETIMEDOUT, clockid_t, pthread_mutex_t,
     pthread_mutexattr_t, timespec,
@@ -15,7 +16,7 @@ use libc::{
 use crate::observe::{self, Caller};
 use crate::raw::Raw;
 use crate::watch::{self, Patience, Stamp};
-use crate::{glibc, mode, time};
+use crate::{glibc, mode};
 
 const NORMAL: i32 = 0;
 const RECURSIVE: i32 = 1;
@@ -114,11 +115,11 @@ impl Mutex {
 
     /// As in glibc, the time is checked only if the call would block.
     fn lock_until(&self, clock: clockid_t, time: Option<&timespec>, caller: Caller) -> c_int {
-        let Some(clock) = time::clock(clock) else {
+        let Some(clock) = c_time::clock(clock) else {
             return EINVAL;
         };
         self.acquire(caller, Patience::Limited, |algorithm| {
-            match time.map(|time| time::deadline(clock, time)) {
+            match time.map(|time| c_time::deadline(clock, time)) {
                 Some(None) => EINVAL,
                 deadline if self.raw.wait(algorithm, deadline.flatten()) => 0,
                 _ => ETIMEDOUT,

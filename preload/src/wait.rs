@@ -7,12 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use futexkit::bridge::Wait;
 use futexkit::futex::Clock;
+use futexkit_sys::os::c_time;
 use libc::{EINVAL, ETIMEDOUT, clockid_t, pthread_cond_t, pthread_mutex_t, timespec};
 
 use crate::cond::{self, Cond};
+use crate::glibc;
 use crate::mutex::{self, Mutex};
 use crate::observe::{self, Caller};
-use crate::{glibc, time};
 
 /// `enum form` in `wait.c`.
 const UNTIMED: c_int = 0;
@@ -90,7 +91,7 @@ unsafe extern "C" fn begin(call: *mut Call) -> c_int {
         let deadline = (*call)
             .time
             .as_ref()
-            .map(|time| time::deadline(time::clock(id)?, time));
+            .map(|time| c_time::deadline(c_time::clock(id)?, time));
         if deadline == Some(None) {
             return EINVAL;
         }
@@ -123,8 +124,8 @@ unsafe fn begin_with_glibc(call: &mut Call) -> c_int {
         }
         // A refused call must not let the mutex go.
         let is_valid = |time| {
-            time::clock(call.clock)
-                .and_then(|clock| time::deadline(clock, time))
+            c_time::clock(call.clock)
+                .and_then(|clock| c_time::deadline(clock, time))
                 .is_some()
         };
         if !call.time.as_ref().is_none_or(is_valid) {

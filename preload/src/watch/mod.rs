@@ -10,13 +10,14 @@ pub(crate) mod wire;
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use futexkit::futex::Clock;
+use futexkit::futex::Deadline;
 use futexkit::watch::{self, Hold, Label, Step, Take};
 
+use crate::mode;
 use crate::observe::Caller;
 use crate::raw::Raw;
-use crate::{mode, time};
 pub(crate) use process::Stamp;
 use process::{Process, Record};
 use thread::Thread;
@@ -25,8 +26,8 @@ use thread::Thread;
 /// Less would lengthen more of the holds.
 const PUBLISH_EVERY: u64 = 1_000_000;
 
-/// In seconds: how long another thread has to unlock a mutex that its holder locks again.
-const RELOCK_GRACE: u64 = 1;
+/// How long another thread has to unlock a mutex that its holder locks again.
+const RELOCK_GRACE: Duration = Duration::from_secs(1);
 
 /// How long a call is ready to wait. Only an endless wait can be part of a deadlock.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -134,12 +135,7 @@ fn check(process: &Process, thread: &mut Thread, wanted: Take) -> Option<Step> {
 /// that happened, and reports the relock if not.
 #[cold]
 fn survives_relock(raw: &Raw, step: Step) -> bool {
-    let now = Clock::Monotonic.now();
-    let until = libc::timespec {
-        tv_sec: (now.as_secs() + RELOCK_GRACE).cast_signed(),
-        tv_nsec: now.subsec_nanos().into(),
-    };
-    let is_acquired = raw.wait(mode::algorithm(), time::deadline(Clock::Monotonic, &until));
+    let is_acquired = raw.wait(mode::algorithm(), Some(Deadline::after(RELOCK_GRACE)));
     if !is_acquired {
         thread::enter(|process, _| process.report(wire::RELOCK, &[step]));
     }

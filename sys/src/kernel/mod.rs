@@ -1,5 +1,6 @@
 //! The real kernel. `model/` offers the same names under loom.
 
+pub mod c_time;
 pub(crate) mod call;
 mod fork;
 mod membarrier;
