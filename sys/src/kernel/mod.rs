@@ -11,10 +11,10 @@ mod signal;
 pub mod sync;
 
 use core::fmt::{self, Write};
+use core::mem::MaybeUninit;
 use core::time::Duration;
 
 use rustix::thread::{CpuSet, sched_getaffinity};
-use rustix::time::{ClockId, clock_gettime};
 
 pub use fork::generation;
 pub use membarrier::{heavy_fence, light_fence};
@@ -24,12 +24,22 @@ pub use signal::SignalMask;
 use crate::futex::Clock;
 
 /// Reads a clock, through the vDSO where the machine allows it.
+///
+/// Not with rustix, which asks the kernel where the vDSO is and so crashes under valgrind,
+/// which unmaps it. libc sets `errno` only on failure.
 #[inline]
 pub(crate) fn now(clock: Clock) -> Duration {
-    let time = clock_gettime(match clock {
-        Clock::Monotonic => ClockId::Monotonic,
-        Clock::Realtime => ClockId::Realtime,
-    });
+    let id = match clock {
+        Clock::Monotonic => libc::CLOCK_MONOTONIC,
+        Clock::Realtime => libc::CLOCK_REALTIME,
+    };
+    let mut time = MaybeUninit::<libc::timespec>::zeroed();
+    // SAFETY: the pointer is to a `timespec` that this function owns.
+    if unsafe { libc::clock_gettime(id, time.as_mut_ptr()) } != 0 {
+        fatal(format_args!("cannot read the clock: errno {}", errno()));
+    }
+    // SAFETY: a `timespec` is integers, and all of it was zeroed.
+    let time = unsafe { time.assume_init() };
     // Linux keeps both clocks at or above zero, and nanoseconds below 10^9.
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
