@@ -36,7 +36,10 @@ int status_of(pid_t child) {
 }
 
 void become(const char *role) {
-    execl("/proc/self/exe", "suite", "--role", role, (char *)NULL);
+    /* Under valgrind the link itself leads to valgrind, but reading it gives this program. */
+    char program[4096] = "";
+    REQUIRE(readlink("/proc/self/exe", program, sizeof program - 1) > 0, true);
+    execl(program, "suite", "--role", role, (char *)NULL);
     perror("exec");
     _exit(1);
 }
