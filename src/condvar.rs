@@ -27,8 +27,9 @@ use crate::wait::{deadline_at, machine};
 /// back, and must not then wait for threads that need it.
 type Relay = AtomicUsize;
 
-fn may_relay(deadline: Option<Deadline>) -> bool {
-    deadline.is_none() && !machine::is_real_time()
+/// A lock of no size can share its address with another, such as one inside its data.
+fn may_relay<R>(deadline: Option<Deadline>) -> bool {
+    size_of::<R>() != 0 && deadline.is_none() && !machine::is_real_time()
 }
 
 /// A condition variable for the guard of any [`lock_api`] mutex.
@@ -189,7 +190,7 @@ impl Condvar {
         let notified = self.waiters.lock().wait_with(Relay::new(0), |waiter| {
             MutexGuard::unlocked(guard, || {
                 waiter.park(deadline, |relay| {
-                    if may_relay(deadline) {
+                    if may_relay::<R>(deadline) {
                         relay.store(mutex, Relaxed);
                     }
                 })
