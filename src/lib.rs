@@ -62,6 +62,7 @@
 //!   setting the wall clock back lengthens that lock's timeouts.
 //! - The locks in [`shared`] come from a segment, not from zero bytes, and stay with the
 //!   parent over a `fork`. A mutex waiter that gave up costs two more system calls.
+//! - The crate reads the clock once before `main`, so that no wait has to set it up.
 //! - All users of one lock must share one copy of this crate.
 //! - A library that is loaded with `dlopen` gets its thread-local storage from libc's
 //!   `malloc`, at each thread's first wait. If it uses [`park`], link it with

@@ -110,7 +110,9 @@ fn map_page() -> Option<*mut Wiped> {
     // concern only the new mapping.
     unsafe {
         let page = mmap_anonymous(ptr::null_mut(), size, access, MapFlags::PRIVATE).ok()?;
-        if madvise(page, size, Advice::LinuxWipeOnFork).is_err() {
+        // An emulator or sandbox that accepts advice with no meaning ignores ours too.
+        let is_pretence = || libc::syscall(libc::SYS_madvise, page, size, -1) == 0;
+        if madvise(page, size, Advice::LinuxWipeOnFork).is_err() || is_pretence() {
             let _ = munmap(page, size);
             return None;
         }

@@ -44,6 +44,18 @@ pub(crate) fn now(clock: Clock) -> Duration {
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
+/// Takes the process's first reading before `main`. rustix looks for the vDSO then, and before
+/// Linux 6.4 that allocates if any crate in the build turns on its `alloc` feature. A waiter
+/// that called an allocator guarded by the same lock could queue behind itself.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static FIND_CLOCK: extern "C" fn() = {
+    extern "C" fn find_clock() {
+        keeping_errno(|| now(Clock::Monotonic));
+    }
+    find_clock
+};
+
 /// Whether another thread of this process may be running at this very moment.
 ///
 /// The main thread's CPUs count as well as the caller's, so that a program that
@@ -111,7 +123,15 @@ pub fn fatal(message: fmt::Arguments<'_>) -> ! {
     impl Write for Stderr {
         fn write_str(&mut self, text: &str) -> fmt::Result {
             // SAFETY: the pointer and the length are those of `text`.
-            unsafe { libc::write(libc::STDERR_FILENO, text.as_ptr().cast(), text.len()) };
+            // It is raw because libc's `write` is a cancellation point.
+            unsafe {
+                libc::syscall(
+                    libc::SYS_write,
+                    libc::STDERR_FILENO,
+                    text.as_ptr(),
+                    text.len(),
+                )
+            };
             Ok(())
         }
     }
