@@ -96,6 +96,7 @@ pub type MappedAsymmetricMutexGuard<'a, T> = lock_api::MappedMutexGuard<'a, raw:
 /// mutex, if the wait would close a cycle of `PiMutex`es, or if the kernel refuses
 /// priority-inheritance futexes. `try_lock` never panics. In a forked child, the
 /// forking thread counts as holding every `PiMutex` that was held at the fork.
+/// Where a [`Condvar`](crate::Condvar) wait takes the mutex back, such a panic aborts.
 ///
 /// ```
 /// let setpoint = futexkit::PiMutex::new(0.0);

@@ -21,6 +21,7 @@ mod features;
 mod fork;
 mod free_after_unlock;
 mod harness;
+mod misuse;
 mod monitor;
 mod mutex;
 mod mutex_timeouts;
