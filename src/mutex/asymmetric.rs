@@ -7,7 +7,7 @@
 //! |---|---|---|---|
 //! | `ASKED` | An unlock that sees this is fenced | a waiter | the end of a quiet spell |
 //! | `FENCED` | Every unlock sees `ASKED` | a waiter, after `membarrier` or on acquiring | the same |
-//! | `WAKE` | The next unlock must wake a waiter | a waiter that sleeps, or leaves others behind | that unlock; the last waiter to leave |
+//! | `WAKE` | The next unlock must wake a waiter | a waiter, before each try | that unlock; the last waiter to leave |
 //! | `WAITERS` | How many threads are past spinning; sticks at its maximum | each adds one | each subtracts one |
 //! | `QUIET` | Unlocks since a waiter was last here | each fenced unlock adds one | a waiter |
 //!
@@ -23,7 +23,8 @@
 //!   waiter's update came first, the unlock sees `WAKE`. If not, the waiter has acquired
 //!   the unlock's release, and sees the store.
 //!
-//! From there on `WAKE` works as in the two-phase lock. A count that is too high, after
+//! The unlock that clears `WAKE` wakes a sleeper, who sets it again before it tries
+//! `held`. Win or lose, another unlock is then to come. A count that is too high, after
 //! a fork or once it has stuck, only costs empty wakes and keeps unlocks fenced.
 //!
 //! If `membarrier` is refused, a plain unlock may miss the waiter, so the waiter sleeps
@@ -164,13 +165,12 @@ impl Asymmetric {
             }
             state = self.update(|state| state | WAKE);
         };
-        // Others rely on `WAKE` only after trying the lock themselves, so a waiter that
-        // gives up leaves the bit as it is, or clears it if it is the last.
-        self.update(|state| match minus_waiter(state) {
+        // This thread has set `WAKE` since it last slept, so it owes the others nothing.
+        let fenced = if acquired { FENCED } else { 0 };
+        self.update(|state| match minus_waiter(state) | fenced {
             state if state & WAITERS == 0 => state & !WAKE,
-            state if acquired => state | WAKE,
             state => state,
-        } | if acquired { FENCED } else { 0 });
+        });
         acquired
     }
 
