@@ -22,6 +22,7 @@ const STACK: usize = 256 << 10;
 /// A round's work, in units of `Entry::cost`, is at most two to this power. More means fewer
 /// points of rest.
 const MOST_WORK_LOG2: u32 = 20;
+const BRIEF_WORK_LOG2: u32 = 11;
 /// How much work a thread does on one scene before it picks again.
 const BURST: usize = 256;
 
@@ -97,13 +98,20 @@ impl Phase {
     fn plan(&self, rng: &mut Rng) -> Round {
         let mut scenes = self.scenes.clone();
         rng.shuffle(&mut scenes);
-        let forks = !self.in_child && rng.u32(..(64 / self.threads() as u32).max(8)) == 0;
+        // The end of a round is where a lost wake-up shows, and with few threads it is cheap.
+        let brief = self.threads() <= 16 && rng.u8(..8) != 0;
+        let long = !self.in_child && !brief;
+        let forks = long && rng.u32(..(64 / self.threads() as u32).max(8)) == 0;
         if !self.in_child {
             scenes.truncate([1, 1, 1, 2, 3, usize::MAX][rng.usize(..6)]);
         }
         let shared = SCENES.iter().position(|entry| entry.fork == Fork::Shared);
         scenes.extend(shared.filter(|shared| forks && !scenes.contains(shared)));
-        let most = if self.in_child { 13 } else { MOST_WORK_LOG2 };
+        let most = if long {
+            MOST_WORK_LOG2
+        } else {
+            BRIEF_WORK_LOG2
+        };
         let least = if forks { 16 } else { self.threads().ilog2() };
         let passes = if rng.u8(..8) == 0 { rng.usize(1..8) } else { 0 };
         Round {
