@@ -9,8 +9,7 @@ mod gates;
 mod locks;
 mod support;
 
-use futexkit::lock_api::Mutex;
-use futexkit::park;
+use futexkit::{ReentrantMutex, RwLock, RwLockUpgradableReadGuard, park};
 use locks::{Pair, TimedLock, counter};
 use std::cell::Cell;
 use std::hint::black_box;
@@ -61,6 +60,9 @@ for_locks!(sleeping:
 for_gates!(waiting_and_waking_do_not_allocate);
 watched!(
     control_a_box_is_counted,
+    contended_rwlock_does_not_allocate,
+    rwlock_guards_the_allocator_of_fresh_threads,
+    reentrant_mutex_guards_the_allocator_of_fresh_threads,
     parking_with_a_handle_at_hand_does_not_allocate
 );
 
@@ -80,6 +82,20 @@ fn contended_mutex_does_not_allocate<R: TimedLock>() {
     ];
     assert_eq!(allocations_in(|| drop(guard)), 0);
     assert_eq!(join_all(waiters), [0; 2]);
+}
+
+fn contended_rwlock_does_not_allocate() {
+    let lock = support::leak(RwLock::new(()));
+    let guard = lock.read();
+    let quitter = spawn(|| allocations_in(|| assert!(lock.try_write_for(SHORT).is_none())));
+    assert_eq!(quitter.join(), 0);
+    let waiters = [
+        sleeper(|| allocations_in(|| drop(lock.write()))),
+        sleeper(|| allocations_in(|| drop(lock.read()))),
+        sleeper(|| allocations_in(|| drop(lock.upgradable_read()))),
+    ];
+    assert_eq!(allocations_in(|| drop(guard)), 0);
+    assert_eq!(join_all(waiters), [0; 3]);
 }
 
 fn condvar_does_not_allocate<R: TimedLock>() {
@@ -110,27 +126,53 @@ fn parking_with_a_handle_at_hand_does_not_allocate() {
     assert_eq!(count, 0);
 }
 
-fn lock_guards_the_allocator_of_fresh_threads<R: TimedLock>() {
-    // A static cannot be generic, so the pointer to the mutex is untyped.
-    thread_local!(static HEAP_LOCK: Cell<*const ()> = const { Cell::new(std::ptr::null()) });
-    fn locked<R: TimedLock>(call: &mut dyn FnMut()) {
-        // SAFETY: the thread stored a leaked mutex of this type before it chose this wrapper.
-        let mutex = unsafe { &*HEAP_LOCK.get().cast::<Mutex<R, usize>>() };
-        let mut calls = mutex.lock();
-        *calls += 1;
-        call();
-    }
+/// Has fresh threads allocate through `locked`, which is given the allocator's own work to do.
+/// Each one's very first use of the lock is a sleep inside the allocator, until `guard` goes.
+fn allocate_under<Guard>(guard: Guard, locked: impl Fn(&mut dyn FnMut()) + Sync + 'static) {
+    type Locked = &'static (dyn Fn(&mut dyn FnMut()) + Sync);
+    thread_local!(static LOCKED: Cell<Option<Locked>> = const { Cell::new(None) });
 
-    let mutex = counter::<R>();
-    let allocate = || {
-        HEAP_LOCK.set(std::ptr::from_ref(mutex).cast());
-        wrap_allocator(locked::<R>);
+    let locked: Locked = support::leak(locked);
+    let allocate = move || {
+        LOCKED.set(Some(locked));
+        wrap_allocator(|call| LOCKED.get().unwrap()(call));
         (0..300).for_each(|n| drop(black_box(Box::new(n))));
     };
-    // Each thread's very first use of the lock is a sleep inside the allocator.
-    let guard = mutex.lock();
     let threads = [(); 8].map(|()| sleeper(allocate));
     drop(guard);
     join_all(threads);
-    assert!(*mutex.lock() >= 8 * 300 * 2);
+}
+
+const ALLOCATOR_CALLS: usize = 8 * 300 * 2;
+
+fn lock_guards_the_allocator_of_fresh_threads<R: TimedLock>() {
+    let mutex = counter::<R>();
+    allocate_under(mutex.lock(), |call| {
+        let mut calls = mutex.lock();
+        *calls += 1;
+        call();
+    });
+    assert!(*mutex.lock() >= ALLOCATOR_CALLS);
+}
+
+fn rwlock_guards_the_allocator_of_fresh_threads() {
+    let lock = support::leak(RwLock::new(0));
+    allocate_under(lock.write(), |call| {
+        drop(lock.read());
+        drop(RwLockUpgradableReadGuard::upgrade(lock.upgradable_read()));
+        let mut calls = lock.write();
+        *calls += 1;
+        call();
+    });
+    assert!(*lock.read() >= ALLOCATOR_CALLS);
+}
+
+fn reentrant_mutex_guards_the_allocator_of_fresh_threads() {
+    let mutex = support::leak(ReentrantMutex::new(Cell::new(0)));
+    allocate_under(mutex.lock(), |call| {
+        let calls = mutex.lock();
+        calls.set(mutex.lock().get() + 1);
+        call();
+    });
+    assert!(mutex.lock().get() >= ALLOCATOR_CALLS);
 }

@@ -3,8 +3,8 @@
 
 use crate::locks::{FairLock, counter, queue_up, take_number};
 use crate::support::process::isolated;
-use crate::support::signals::{interrupt, while_frozen};
-use crate::support::threads::{Watched, join_all, spawn, timed_sleeper, woken_by};
+use crate::support::signals::{interrupt, while_frozen, while_frozen_up_to};
+use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
 use crate::support::{SHORT, spin_until};
 use futexkit::lock_api::MutexGuard;
 use std::time::{Duration, Instant};
@@ -20,7 +20,10 @@ for_locks!(fair:
     fair_and_plain_unlocks_and_timeouts_mix,
 );
 for_locks!(fifo: waiters_are_served_in_order, order_survives_timeouts);
-watched!(starving_waiter_that_wakes_becomes_the_heir);
+watched!(
+    starving_waiter_that_wakes_becomes_the_heir,
+    overdue_sleeper_is_granted_the_lock,
+);
 
 fn relocking_hog_cannot_starve_sleepers<R: FairLock>() {
     const HOLD: Duration = Duration::from_micros(100);
@@ -73,6 +76,22 @@ fn sleeper_is_served_next_after_one_long_hold<R: FairLock>() {
             std::thread::sleep(Duration::from_millis(2));
             MutexGuard::unlocked(guard, || ());
         });
+    });
+}
+
+/// The sleeper cannot run during the unlock, so only a grant keeps the lock from others.
+fn overdue_sleeper_is_granted_the_lock() {
+    isolated(|| {
+        let mutex = counter::<futexkit::raw::TwoPhase>();
+        let guard = mutex.lock();
+        let waiter = sleeper(|| drop(mutex.lock()));
+        while_frozen_up_to(10, &waiter, || {
+            std::thread::sleep(Duration::from_millis(2));
+            drop(guard);
+            assert!(mutex.try_lock().is_none(), "the sleeper was overtaken");
+        });
+        waiter.join();
+        assert!(mutex.try_lock().is_some());
     });
 }
 

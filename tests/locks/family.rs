@@ -2,6 +2,7 @@
 #![cfg(not(loom))]
 
 use crate::gates::Gate;
+use crate::rwlock::{self, MODES};
 use crate::semaphore::starving;
 use crate::support::memory::{map, revoke};
 use crate::support::process::{forked, isolated};
@@ -10,16 +11,19 @@ use crate::support::seccomp::forbid_syscalls;
 use crate::support::signals::{keeps_errno, while_frozen};
 use crate::support::threads::{sleeper, spawn};
 use crate::support::{NEVER, SHORT, leak};
-use futexkit::{Barrier, Monitor, Once, Semaphore};
+use futexkit::{Barrier, Monitor, Once, Semaphore, park};
 use nix::sys::mman::MapFlags;
 use std::cell::Cell;
+use std::time::Duration;
 
 for_gates!(
     woken_thread_frees_it,
     child_serves_its_own_waiter,
     wait_works_in_a_destructor,
+    wait_keeps_a_delivered_unpark,
 );
 watched!(
+    rwlock_wait_keeps_a_delivered_unpark,
     no_system_call_once_the_waiters_have_gone,
     leader_frees_the_barrier_before_the_others_have_run,
     child_saves_no_permits_for_a_thread_of_the_parent,
@@ -119,6 +123,30 @@ fn wait_works_in_a_destructor<G: Gate>() {
     gate.open();
     thread.join();
     assert!(steps.try_acquire());
+}
+
+fn keeps_a_delivered_unpark(wait: impl FnOnce() + Send + 'static, release: impl FnOnce()) {
+    let waiter = sleeper(|| {
+        park::setpark();
+        assert!(park::current().unpark());
+        wait();
+        park::park_for(Duration::ZERO)
+    });
+    release();
+    assert!(waiter.join(), "the wait used up the unpark");
+}
+
+fn wait_keeps_a_delivered_unpark<G: Gate>() {
+    let gate = leak(G::closed());
+    keeps_a_delivered_unpark(|| gate.pass(), || gate.open());
+}
+
+fn rwlock_wait_keeps_a_delivered_unpark() {
+    for hold in MODES {
+        let lock = rwlock::fresh();
+        let guard = lock.write();
+        keeps_a_delivered_unpark(move || drop(hold(lock)), || drop(guard));
+    }
 }
 
 fn no_system_call_once_the_waiters_have_gone() {

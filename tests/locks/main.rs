@@ -34,6 +34,7 @@ mod pi;
 mod priority;
 mod reentrant;
 mod rwlock;
+mod rwlock_limits;
 mod semaphore;
 #[cfg(feature = "spin")]
 mod spin;

@@ -7,8 +7,8 @@ use crate::support::sched::{become_realtime, pin_to_one_cpu};
 use crate::support::seccomp::forbid_syscalls;
 use crate::support::signals::{storm, while_frozen_up_to};
 use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
-use crate::support::{NEVER, SHORT, eventually, lasts_at_least, leak, past, unwind};
-use futexkit::{RwLockReadGuard, RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard};
+use crate::support::{SHORT, eventually, lasts_at_least, leak, past, unwind};
+use futexkit::{RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard};
 use nix::sys::mman::MapFlags;
 use static_assertions::{assert_eq_size, assert_impl_all, assert_not_impl_any};
 use std::cell::Cell;
@@ -16,13 +16,13 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-type Lock = futexkit::RwLock<u32>;
+pub type Lock = futexkit::RwLock<u32>;
 /// Takes the lock in one mode and returns the guard.
-type Hold = fn(&'static Lock) -> Box<dyn Guard>;
-trait Guard {}
+pub type Hold = fn(&'static Lock) -> Box<dyn Guard>;
+pub trait Guard {}
 impl<T> Guard for T {}
 
-const MODES: [Hold; 3] = [
+pub const MODES: [Hold; 3] = [
     |lock| Box::new(lock.read()),
     |lock| Box::new(lock.upgradable_read()),
     |lock| Box::new(lock.write()),
@@ -46,7 +46,6 @@ watched!(
     nobody_starves_beside_busy_threads,
     huge_and_past_timeouts,
     signals_do_not_change_timeouts,
-    full_reader_count_is_refused,
     panic_releases_every_mode,
     no_syscall_once_waiters_have_left,
     next_owner_frees_the_lock,
@@ -54,7 +53,7 @@ watched!(
     works_in_a_thread_local_destructor,
 );
 
-fn fresh() -> &'static Lock {
+pub fn fresh() -> &'static Lock {
     leak(Lock::new(0))
 }
 
@@ -73,7 +72,7 @@ fn writer(lock: &'static Lock) -> Watched<u32> {
 }
 
 /// Whether a read, an upgradable read and a write would succeed.
-fn admits(lock: &Lock) -> [bool; 3] {
+pub fn admits(lock: &Lock) -> [bool; 3] {
     let read = lock.try_read().is_some();
     let upgradable = lock.try_upgradable_read().is_some();
     [read, upgradable, lock.try_write().is_some()]
@@ -263,25 +262,6 @@ fn signals_do_not_change_timeouts() {
     assert!(storm(|timeout| read.try_write_for(timeout).is_none()));
     assert!(storm(|timeout| written.try_write_for(timeout).is_none()));
     assert!(storm(|timeout| written.try_read_for(timeout).is_none()));
-}
-
-fn full_reader_count_is_refused() {
-    let lock = fresh();
-    let guards: Vec<RwLockReadGuard<'_, u32>> = std::iter::from_fn(|| lock.try_read()).collect();
-    assert_eq!(guards.len(), 131_071);
-    let ways: [&dyn Fn(); 3] = [
-        &|| drop(lock.read()),
-        &|| drop(lock.try_read_for(NEVER)),
-        &|| drop(Upgradable::downgrade(lock.upgradable_read())),
-    ];
-    for way in ways {
-        let panic = catch_unwind(AssertUnwindSafe(way)).unwrap_err();
-        let message = panic.downcast::<String>().unwrap();
-        assert!(message.contains("too many read guards"), "{message}");
-        assert_eq!(admits(lock), [false, true, false]);
-    }
-    drop(guards);
-    assert_eq!(admits(lock), [true; 3]);
 }
 
 fn panic_releases_every_mode() {
