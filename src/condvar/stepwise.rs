@@ -11,14 +11,12 @@
 
 use std::mem::MaybeUninit;
 use std::ptr;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::time::Duration;
 
-use futexkit_sys::os;
+use futexkit_sys::os::{self, sync::AtomicU32};
 
 use super::{Condvar, Relay};
-use crate::futex::{Deadline, Futex, Private};
+use crate::futex::Deadline;
 use crate::wait::clock::{self, Nanos};
 use crate::wait::queue::{Node, Waiter};
 
@@ -29,8 +27,10 @@ const DEBTOR: usize = 1;
 #[derive(Debug, Default)]
 pub struct StepwiseCondvar {
     condvar: Condvar,
-    /// The fork generation above a 32-bit count. A child has none of its parent's debtors.
-    debtors: AtomicU64,
+    debtors: AtomicU32,
+    /// The process that `debtors` describes: a forked child has none of its parent's.
+    /// Written under the queue's guard.
+    generation: AtomicU32,
 }
 
 impl StepwiseCondvar {
@@ -54,8 +54,8 @@ impl StepwiseCondvar {
             return false;
         }
         // Acquire: pairs with `Wait::settle`.
-        while own_debtors(self.debtors.load(Acquire)) != 0 {
-            Futex::<Private>::new(0).wait_for(0, Duration::from_micros(50));
+        while self.debtors.load(Acquire) != 0 && self.generation.load(Relaxed) == os::generation() {
+            crate::wait::nap();
         }
         true
     }
@@ -64,20 +64,18 @@ impl StepwiseCondvar {
         let mut waiters = self.condvar.waiters.lock();
         let first = waiters.claim_first();
         if let Some(relay) = first.wishes().next().filter(|_| waiters.len() != 0) {
-            // Relaxed: the unpark publishes both.
+            // Relaxed: the unpark publishes these to the waiter, and the guard to `retire`.
             relay.fetch_or(DEBTOR, Relaxed);
-            self.debtors.update(Relaxed, Relaxed, |word| {
-                u64::from(os::generation()) << 32 | u64::from(own_debtors(word) + 1)
-            });
+            let generation = os::generation();
+            if self.generation.swap(generation, Relaxed) == generation {
+                self.debtors.fetch_add(1, Relaxed);
+            } else {
+                self.debtors.store(1, Relaxed);
+            }
         }
         drop(waiters);
         first.wake_first();
     }
-}
-
-fn own_debtors(word: u64) -> u32 {
-    let is_own = word != 0 && word >> 32 == u64::from(os::generation());
-    if is_own { word as u32 } else { 0 }
 }
 
 /// A private futex wait for the caller to make.

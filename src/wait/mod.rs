@@ -58,3 +58,13 @@ pub(crate) fn sleep<S: Scope>(
     }
     true
 }
+
+/// Gives way to a thread that is about to finish a step and will tell nobody. A yield would
+/// not reach a thread of lower priority.
+pub(crate) fn nap() {
+    #[cfg(not(loom))]
+    <Futex>::new(0).wait_for(0, std::time::Duration::from_micros(50));
+    // The model's timers run out only so often.
+    #[cfg(loom)]
+    futexkit_sys::os::settle();
+}

@@ -18,14 +18,13 @@
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use futexkit_sys::os::sync::{AtomicU32, Cell};
 
 use super::guard::{Guard, Summary};
 use super::parker::Parker;
 use super::site::Site;
-use crate::futex::{Deadline, Futex, Private};
+use crate::futex::Deadline;
 
 const WAITING: u32 = 0;
 const CLAIMED: u32 = 1;
@@ -100,7 +99,7 @@ impl<T> WaitQueue<T> {
             if head.is_null() {
                 return true;
             }
-            Futex::<Private>::new(0).wait_for(0, Duration::from_micros(50));
+            super::nap();
         }
     }
 

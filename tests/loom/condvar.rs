@@ -11,7 +11,7 @@ use crate::mutex::Lock;
 use crate::support::{Data, Doomed, LONG, join_all, spawn};
 
 const TWO: Model = Model::preemptions(3);
-const THREE: Model = Model::preemptions(3).spurious_wakes(0).stale_reads(0);
+pub const THREE: Model = Model::preemptions(3).spurious_wakes(0).stale_reads(0);
 
 type Sleeps = TwoPhase<Rounds<0>>;
 
@@ -56,7 +56,7 @@ impl<R: Lock> Scene<R> {
 
 /// Starts a thread and lets it run until it sleeps. `wait` must begin by taking
 /// `mutex`, which then orders its arrival before whatever the caller does next.
-fn queued<S: Send + Sync + 'static, T: Send + 'static, R: Lock>(
+pub fn queued<S: Send + Sync + 'static, T: Send + 'static, R: Lock>(
     shared: &Arc<S>,
     mutex: &Mutex<R, Data>,
     wait: fn(&S) -> T,

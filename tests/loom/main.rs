@@ -18,6 +18,7 @@ mod rwlock;
 mod semaphore;
 #[cfg(feature = "spin")]
 mod spin;
+mod stepwise;
 mod support;
 mod textbook;
 mod two_phase;

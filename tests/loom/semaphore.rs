@@ -61,6 +61,27 @@ fn large_request_that_times_out_passes_its_permits_on() {
 }
 
 #[test]
+fn large_request_that_times_out_wakes_the_one_behind_it() {
+    SLOW.check(|| {
+        let semaphore = Arc::new(Semaphore::new(0));
+        let large = spawn(&semaphore, |semaphore| {
+            drop(semaphore.try_permit_many_for(2, LONG));
+        });
+        settle();
+        let small = spawn(&semaphore, |semaphore| {
+            let_time_pass();
+            drop(semaphore.permit());
+        });
+        settle();
+        let_time_pass();
+        semaphore.release();
+        settle();
+        semaphore.release();
+        join_all([large, small]);
+    });
+}
+
+#[test]
 fn overtaken_waiter_passes_its_wake_up_on() {
     THREE.check(|| {
         let semaphore = Arc::new(Semaphore::new(0));
@@ -76,6 +97,40 @@ fn overtaken_waiter_passes_its_wake_up_on() {
         small.join();
         semaphore.release_many(overtook.into());
         large.join();
+    });
+}
+
+#[test]
+fn thread_that_overtakes_a_sleeper_sees_the_release() {
+    THREE.check(|| {
+        let scene = Arc::new((Semaphore::new(0), Data::new()));
+        let sleeper = spawn(&scene, |(semaphore, _)| drop(semaphore.permit()));
+        settle();
+        let overtaker = spawn(&scene, |(semaphore, data)| {
+            semaphore.try_permit().map(|_permit| data.get())
+        });
+        scene.1.bump();
+        scene.0.release();
+        sleeper.join();
+        assert_ne!(overtaker.join(), Some(0));
+    });
+}
+
+#[test]
+fn newcomer_that_gets_a_permit_wakes_whom_it_claimed() {
+    let model = Model::preemptions(1).spurious_wakes(0).stale_reads(0);
+    model.check(|| {
+        let semaphore = Arc::new(Semaphore::new(0));
+        let borrow = |semaphore: &Semaphore| drop(semaphore.permit());
+        let sleepers = [(); 2].map(|()| {
+            let sleeper = spawn(&semaphore, borrow);
+            settle();
+            sleeper
+        });
+        let releaser = spawn(&semaphore, Semaphore::release);
+        borrow(&semaphore);
+        releaser.join();
+        join_all(sleepers);
     });
 }
 
