@@ -105,7 +105,7 @@ pub use condvar::{Condvar, WaitTimeoutResult};
 pub use futexkit_sys::futex;
 pub use lock_api;
 #[cfg(feature = "arc_lock")]
-pub use lock_api::ArcMutexGuard;
+pub use lock_api::{ArcMutexGuard, ArcReentrantMutexGuard};
 #[cfg(feature = "arc_lock")]
 pub use lock_api::{ArcRwLockReadGuard, ArcRwLockUpgradableReadGuard, ArcRwLockWriteGuard};
 pub use monitor::{Monitor, MonitorGuard};

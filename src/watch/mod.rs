@@ -1,5 +1,6 @@
 //! What `checked` and the preload's `--check` and `--profile` have in common: the order in
 //! which locks are taken, and how long they are waited for. It touches no lock that it watches.
+//! Not a stable interface.
 
 mod counters;
 mod graph;
