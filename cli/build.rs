@@ -8,6 +8,9 @@ use std::{env, fs};
 
 const LIBRARY: &str = "libfutexkit_preload.so";
 
+/// Where the preload knows the layout of glibc's mutex.
+const ARCHITECTURES: [&str; 2] = ["x86_64", "aarch64"];
+
 /// What cargo's list of sources leaves out.
 const MANIFESTS: [&str; 4] = [
     "Cargo.lock",
@@ -24,6 +27,16 @@ fn variable(name: &str) -> PathBuf {
 
 fn main() {
     let (out, target) = (variable("OUT_DIR"), variable("TARGET"));
+    if variable("CARGO_CFG_TARGET_ENV") != Path::new("gnu")
+        || variable("CARGO_CFG_TARGET_POINTER_WIDTH") != Path::new("64")
+        || !ARCHITECTURES
+            .map(PathBuf::from)
+            .contains(&variable("CARGO_CFG_TARGET_ARCH"))
+    {
+        // `futexkit run` takes an empty library to mean that this target has none.
+        fs::write(out.join(LIBRARY), []).expect("cannot write to OUT_DIR");
+        return println!("cargo::rerun-if-changed=build.rs");
+    }
     let root = variable("CARGO_MANIFEST_DIR").join("..");
     // OUT_DIR is PROFILE/build/PACKAGE/out. The outer cargo holds PROFILE's lock, so go beside it.
     let target_dir = out

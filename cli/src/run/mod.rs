@@ -77,6 +77,10 @@ impl fmt::Display for NotStarted {
 impl std::error::Error for NotStarted {}
 
 pub fn run(args: &Args) -> anyhow::Result<Infallible> {
+    anyhow::ensure!(
+        !LIBRARY.is_empty(),
+        "`run` needs a futexkit built for 64-bit glibc on x86-64 or AArch64"
+    );
     let (program, arguments) = args.command.split_first().expect("clap requires a program");
     // Ours goes last, so that a tool which wraps the pthread calls still sees them.
     let mut preload = env::var_os("LD_PRELOAD").unwrap_or_default();
