@@ -50,7 +50,7 @@ pub(super) fn with<T>(body: impl FnOnce(&mut Thread) -> T) -> T {
 impl Thread {
     #[inline]
     pub(super) fn number(&mut self) -> u32 {
-        *self.number.get_or_insert_with(os::thread_number)
+        *self.number.get_or_insert_with(os::thread_id)
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 
 pub mod c_time;
 pub(crate) mod call;
+mod clock;
 mod fork;
 mod membarrier;
 mod per_thread;
@@ -11,50 +12,14 @@ mod signal;
 pub mod sync;
 
 use core::fmt::{self, Write};
-use core::mem::MaybeUninit;
-use core::time::Duration;
 
 use rustix::thread::{CpuSet, sched_getaffinity};
 
+pub(crate) use clock::now;
 pub use fork::generation;
 pub use membarrier::{heavy_fence, light_fence};
 pub use per_thread::ExitHook;
 pub use signal::SignalMask;
-
-use crate::futex::Clock;
-
-/// Reads a clock, through the vDSO where the machine allows it.
-///
-/// Not with rustix, which asks the kernel where the vDSO is and so crashes under valgrind,
-/// which unmaps it. libc sets `errno` only on failure.
-#[inline]
-pub(crate) fn now(clock: Clock) -> Duration {
-    let id = match clock {
-        Clock::Monotonic => libc::CLOCK_MONOTONIC,
-        Clock::Realtime => libc::CLOCK_REALTIME,
-    };
-    let mut time = MaybeUninit::<libc::timespec>::zeroed();
-    // SAFETY: the pointer is to a `timespec` that this function owns.
-    if unsafe { libc::clock_gettime(id, time.as_mut_ptr()) } != 0 {
-        fatal(format_args!("cannot read the clock: errno {}", errno()));
-    }
-    // SAFETY: a `timespec` is integers, and all of it was zeroed.
-    let time = unsafe { time.assume_init() };
-    // Linux keeps both clocks at or above zero, and nanoseconds below 10^9.
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
-}
-
-/// Takes the process's first reading before `main`. rustix looks for the vDSO then, and before
-/// Linux 6.4 that allocates if any crate in the build turns on its `alloc` feature. A waiter
-/// that called an allocator guarded by the same lock could queue behind itself.
-#[used]
-#[unsafe(link_section = ".init_array")]
-static FIND_CLOCK: extern "C" fn() = {
-    extern "C" fn find_clock() {
-        keeping_errno(|| now(Clock::Monotonic));
-    }
-    find_clock
-};
 
 /// Whether another thread of this process may be running at this very moment.
 ///
@@ -77,9 +42,9 @@ pub fn is_real_time() -> bool {
     )
 }
 
-/// The kernel's number for the calling thread.
-pub fn thread_number() -> u32 {
-    rustix::thread::gettid().as_raw_nonzero().get() as u32
+/// The calling thread's ID, by a system call.
+pub fn thread_id() -> u32 {
+    rustix::thread::gettid().as_raw_pid().cast_unsigned()
 }
 
 /// Has libc's `fork` call `before`, and then `parent` or `child`.

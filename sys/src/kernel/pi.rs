@@ -7,15 +7,9 @@ use rustix::thread::futex::{self, Flags};
 use super::call::timespec;
 use super::keeping_errno;
 use super::sync::AtomicU32;
+pub use super::thread_id;
 use crate::futex::{Clock, Deadline};
 pub use crate::pi::*;
-
-/// The caller's thread ID, by a system call.
-pub fn thread_id() -> u32 {
-    keeping_errno(rustix::thread::gettid)
-        .as_raw_pid()
-        .cast_unsigned()
-}
 
 /// The ID of the process's first thread. In a child it is the thread that forked.
 pub fn first_thread_id() -> u32 {
