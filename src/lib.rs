@@ -129,3 +129,7 @@ pub mod raw {
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct ReadmeExamples;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/migrating.md")]
+struct MigratingExamples;

@@ -59,3 +59,26 @@ fn misuse_does_not_compile() {
     }
     trybuild::TestCases::new().compile_fail("tests/compile_fail/*.rs");
 }
+
+fn debug_of_a_held_mutex_does_not_block<R: crate::locks::Lock>() {
+    let mutex = crate::locks::counter::<R>();
+    let guard = mutex.lock();
+    assert!(format!("{mutex:?}").contains("<locked>"));
+    drop(guard);
+    assert!(format!("{mutex:?}").contains('0'));
+}
+
+fn debug_of_the_other_held_locks_does_not_block() {
+    let (rwlock, monitor) = (futexkit::RwLock::new(7), futexkit::Monitor::new(7));
+    let (semaphore, once) = (futexkit::Semaphore::new(1), futexkit::Once::new());
+    let _held = (rwlock.write(), monitor.lock(), semaphore.permit());
+    once.call_once(|| {
+        assert!(format!("{rwlock:?}").contains("<locked>"));
+        assert!(format!("{monitor:?}").contains("<locked>"));
+        assert!(format!("{semaphore:?}").contains('0'));
+        assert!(format!("{once:?}").contains("InProgress"));
+    });
+}
+
+for_locks!(any: debug_of_a_held_mutex_does_not_block);
+watched!(debug_of_the_other_held_locks_does_not_block);
