@@ -60,7 +60,7 @@ def show(node: Any) -> str:
         case "qualified_path":
             return f"{show(it['self_type'])}::{it['name']}{show(it['args'])}"
         case "trait_bound":
-            return "?" * (it["modifier"] == "maybe") + path(it["trait"])
+            return ("?" if it["modifier"] == "maybe" else "") + path(it["trait"])
         case "angle_bracketed":
             bindings = (f"{c['name']} = {show(c['binding'])}" for c in it["constraints"])
             return listed("<", [*map(show, it["args"]), *bindings], ">")

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
@@ -12,6 +13,7 @@ LOCKS = ["two-phase", "bit31", "queue"]
 WATCHDOG_SECONDS = 60
 
 Settings = dict[str, str]
+Command = Sequence[str | Path]
 
 
 class Failure(Exception):
@@ -25,7 +27,7 @@ def build_preload() -> str:
 def build(package: str, artifact: str) -> str:
     command = f"cargo build --release --package {package} --message-format json-render-diagnostics"
     lines = subprocess.run(command.split(), cwd=HERE, check=True, stdout=subprocess.PIPE).stdout
-    files = [name for line in lines.splitlines() for name in json.loads(line).get("filenames", [])]
+    files: list[str] = [name for line in lines.splitlines() for name in json.loads(line).get("filenames", [])]
     return next(name for name in files if Path(name).name == artifact)
 
 
@@ -42,7 +44,7 @@ def environment(settings: Settings) -> Settings:
     return inherited | {"LC_ALL": "C"} | settings
 
 
-def run(command: list, settings: Settings) -> bytes:
+def run(command: Command, settings: Settings) -> bytes:
     done = subprocess.run(command, env=environment(settings), capture_output=True, timeout=WATCHDOG_SECONDS)
     if done.returncode:
         raise Failure(f"{command[0]} gave status {done.returncode}: {done.stderr.decode(errors='replace')}")
