@@ -8,7 +8,7 @@
 //! unparks the next once it has the mutex, so they arrive one by one. A waiter in
 //! that relay depends on those before it being run, so it links only waiters that
 //! need the same mutex and have neither a deadline nor real-time priority. The
-//! notifier wakes the rest itself.
+//! notifier wakes the rest itself, and any whose lock has no size to tell it by.
 
 pub(crate) mod stepwise;
 

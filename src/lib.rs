@@ -57,9 +57,11 @@
 //! - A child forked from a signal handler must not return into a wait that the
 //!   signal interrupted. A lock with waiters must not be inherited unused through 64 nested
 //!   forks. [`Bit31Mutex`] goes on counting the parent's waiters, so its unlocks in
-//!   the child make a needless system call.
-//! - A thread's first lock of a [`PiMutex`] makes a system call. Before Linux 5.14,
+//!   the child make a needless system call. So do some of an [`AsymmetricMutex`]'s.
+//! - A thread's first lock of a [`PiMutex`] makes a system call, and every lock does
+//!   where `MADV_WIPEONFORK` is refused, as before Linux 4.14. Before Linux 5.14,
 //!   setting the wall clock back lengthens that lock's timeouts.
+//! - The locks in `checked` allocate. The module `spin` lists two exceptions of its own.
 //! - The locks in [`shared`] come from a segment, not from zero bytes, and stay with the
 //!   parent over a `fork`. A mutex waiter that gave up costs two more system calls.
 //! - The crate reads the clock once before `main`, so that no wait has to set it up.
