@@ -77,6 +77,12 @@ fn waiter_meets_the_return_to_plain() {
 }
 
 #[test]
+fn waiter_that_follows_a_fenced_unlock_sees_the_lock_free() {
+    let model = Model::preemptions(2).spurious_wakes(0).stale_swaps();
+    second_spell(model, &[locks_twice, locks]);
+}
+
+#[test]
 fn membarrier_refused_from_the_start() {
     let report = race::<Asymmetric>(TWO.membarriers(0), &[locks_twice, locks]);
     assert_becomes_fenced_and_plain_again(&report);

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use futexkit::futex::{Deadline, Futex, RequeueOutcome, TimedWaitOutcome};
-use futexkit_sys::os::{Model, heavy_fence, light_fence, settle};
+use futexkit_sys::os::{Model, catch, heavy_fence, light_fence, settle, unwind};
 
 use crate::support::{Data, Doomed, LONG, join_all, spawn};
 
@@ -148,5 +148,29 @@ fn load_is_tried_on_both_sides_of_a_load_and_store() {
         let seen = word.load(Relaxed);
         writer.join();
         seen.to_string()
+    });
+}
+
+#[test]
+fn swap_is_stale_only_on_request() {
+    let swap_after_a_store = || {
+        let word = Arc::new(word());
+        let other = spawn(&word, |word| word.store(1, Relaxed));
+        settle();
+        let seen = word.swap(0, Relaxed);
+        other.join();
+        format!("{seen} then {}", word.load(Relaxed))
+    };
+    assert_outcomes(QUIET, &["1 then 0"], swap_after_a_store);
+    let both = ["0 then 1", "1 then 0"];
+    assert_outcomes(QUIET.stale_swaps(), &both, swap_after_a_store);
+}
+
+#[test]
+#[should_panic(expected = "by mistake")]
+fn only_an_unwinding_on_purpose_is_caught() {
+    QUIET.check(|| {
+        catch(|| unwind());
+        catch(|| panic!("by mistake"));
     });
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futexkit::Once;
-use futexkit_sys::os::Model;
+use futexkit_sys::os::{Model, catch, unwind};
 
 use crate::support::{Data, Doomed, spawn};
 
@@ -31,5 +31,28 @@ fn waiter_may_free_it() {
         // SAFETY: the only call.
         unsafe { once.free() };
         caller.join();
+    });
+}
+
+/// The word is the same before and after the second panic, so a caller that read it before
+/// learns of that closure only by its own exchange.
+#[test]
+fn closure_sees_all_that_panicked_before_it() {
+    Model::preemptions(3).check(|| {
+        let scene = Arc::new((Once::new(), Data::new()));
+        let panics = |(once, data): &(Once, Data)| {
+            catch(|| {
+                once.call_once(|| {
+                    data.bump();
+                    unwind()
+                });
+            });
+        };
+        panics(&scene);
+        let other = spawn(&scene, panics);
+        panics(&scene);
+        other.join();
+        scene.0.call_once(|| _ = scene.1.bump());
+        assert_eq!(scene.1.get(), 4);
     });
 }

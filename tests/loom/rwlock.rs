@@ -166,6 +166,26 @@ fn last_to_leave_strands_no_joiner() {
     scene(THREE, writing_twice, &[writes], &[writes]);
 }
 
+/// A reader enters and sees no bits. Before it is counted out, a writer closes the lock, and
+/// another reader sets `WAKE_READERS` and gives up. If that bit stayed, the fair unlock would
+/// keep a turn for nobody.
+#[test]
+fn last_to_leave_clears_the_bits_of_one_that_came_and_went() {
+    THREE.stale_reads(1).check(|| {
+        let lock = Arc::new(Lock::new(Data::new()));
+        let guard = lock.write();
+        let first = spawn(&lock, reads);
+        settle();
+        drop(guard);
+        let writer = spawn(&lock, |lock| Write::unlock_fair(lock.write()));
+        let second = spawn(&lock, reads_in_time);
+        first.join();
+        writer.join();
+        second.join();
+        assert!(lock.try_write().is_some(), "left locked");
+    });
+}
+
 #[test]
 fn starving_threads_get_their_turn() {
     let (two, three) = (TWO.waits_take(STARVING), THREE.waits_take(STARVING));

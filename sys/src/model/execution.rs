@@ -42,6 +42,8 @@ pub(super) struct Execution {
     pub(super) sleepers: RefCell<Vec<Sleeper>>,
     pub(super) futex_calls: Cell<usize>,
     pub(super) fences: Fences,
+    pub(super) generation: Cell<u32>,
+    pub(super) unwinds_on_purpose: Cell<bool>,
 }
 
 impl Execution {
@@ -57,20 +59,22 @@ impl Execution {
             sleepers: RefCell::default(),
             futex_calls: Cell::default(),
             fences: Fences::default(),
+            generation: Cell::new(1),
+            unwinds_on_purpose: Cell::default(),
         });
         CURRENT.set(Some(execution.clone()));
         execution
     }
 
     pub(super) fn current() -> Rc<Self> {
-        if std::thread::panicking() {
+        let current = CURRENT.with_borrow(Clone::clone);
+        let on_purpose = |execution: &Rc<Self>| execution.unwinds_on_purpose.get();
+        if std::thread::panicking() && !current.as_ref().is_some_and(on_purpose) {
             // loom cannot switch threads during a panic, and a second panic aborts.
             eprintln!("the model failed while it held a lock; see the panic above");
             std::process::exit(101);
         }
-        CURRENT
-            .with_borrow(Clone::clone)
-            .expect("used outside `Model::check`")
+        current.expect("used outside `Model::check`")
     }
 
     /// loom explores both answers, false first.
@@ -132,6 +136,10 @@ impl Gate {
 
 /// Runs `f` as part of the step before it: no other thread comes in between.
 pub(super) fn in_same_step<T>(f: impl FnOnce() -> T) -> T {
+    if std::thread::panicking() {
+        // `unwind` has made this one step already.
+        return f();
+    }
     loom::stop_exploring();
     let result = f();
     loom::explore();

@@ -1,5 +1,6 @@
 //! A model of the kernel for loom, with the names of `kernel/` and a few more to
-//! write checks with: [`Model`], [`spawn`], [`settle`] and [`futex_calls`].
+//! write checks with: [`Model`], [`spawn`], [`settle`], [`fork`], [`unwind`]
+//! and [`futex_calls`].
 //!
 //! | File | Job |
 //! |---|---|
@@ -10,6 +11,7 @@
 //! | `pi.rs` | Its priority-inheritance operations |
 //! | `membarrier.rs` | The light and the heavy fence |
 //! | `thread.rs` | Threads, and sleep that orders no memory |
+//! | `unwind.rs` | Panics made on purpose |
 
 pub(crate) mod call;
 mod execution;
@@ -18,6 +20,7 @@ pub mod pi;
 mod run;
 pub mod sync;
 mod thread;
+mod unwind;
 
 use std::fmt;
 use std::time::Duration;
@@ -26,7 +29,9 @@ pub use call::futex_calls;
 pub use membarrier::{heavy_fence, light_fence};
 pub use run::{Model, Report};
 pub use thread::{ExitHook, JoinHandle, settle, spawn, yield_now};
+pub use unwind::{catch, unwind};
 
+use self::execution::Execution;
 use crate::futex::Clock;
 
 /// Each thread has a clock of its own, because loom cannot see a shared one and
@@ -38,9 +43,18 @@ pub(crate) fn now(_: Clock) -> Duration {
     })
 }
 
-/// The modelled process never forks.
+/// One more than the number of calls of [`fork`].
 pub fn generation() -> u32 {
-    1
+    Execution::current().generation.get()
+}
+
+/// Goes on as a forked child, with a new generation and new thread IDs. It must come
+/// before the first [`spawn`].
+pub fn fork() {
+    let execution = Execution::current();
+    let threads = execution.threads.borrow().len();
+    assert_eq!(threads, 1, "a model must fork before it starts a thread");
+    execution.generation.set(execution.generation.get() + 1);
 }
 
 /// Any thread may run at any time.

@@ -13,8 +13,11 @@ use super::thread;
 use crate::futex::Deadline;
 pub use crate::pi::*;
 
+/// More than a model can use.
+const IDS_PER_PROCESS: u32 = 8;
+
 fn id_of(thread: usize) -> u32 {
-    thread as u32 + 1
+    (super::generation() - 1) * IDS_PER_PROCESS + thread as u32 + 1
 }
 
 /// The caller's thread ID.
@@ -36,6 +39,7 @@ pub fn lock(word: &AtomicU32, deadline: Option<Deadline>) -> Outcome {
     };
     let held = match word.modify(Acquire, Relaxed, take_or_mark) {
         Ok(0) => return Outcome::Acquired,
+        Ok(old) if old & OWNER < first_thread_id() => return Outcome::OwnerGone,
         Ok(old) => old | WAITERS,
         Err(_) => return Outcome::Deadlock,
     };
@@ -49,6 +53,11 @@ pub fn lock(word: &AtomicU32, deadline: Option<Deadline>) -> Outcome {
 /// Hands the caller's word to a sleeper, or clears it.
 pub fn unlock(word: &AtomicU32) -> Result<(), i32> {
     let (execution, me) = (Execution::current(), thread_id());
+    // Linux checks the owner by a plain read. Only after a fork can another thread have
+    // changed it, so other models are spared the step.
+    if super::generation() > 1 && word.load(Relaxed) & OWNER != me {
+        return Err(Errno::PERM.raw_os_error());
+    }
     let next = || call::wake_oldest(&execution, word).map_or(0, |next| id_of(next) | WAITERS);
     let result = word.modify(Release, Relaxed, |old| (old & OWNER == me).then(next));
     in_same_step(|| call::enter(&execution));

@@ -20,6 +20,7 @@ pub struct Model {
     pub(super) spurious_wakes: u32,
     pub(super) timeouts: u32,
     pub(super) stale_reads: u32,
+    pub(super) stale_swaps: bool,
     pub(super) membarriers: u32,
     pub(super) wait_time: Duration,
 }
@@ -40,6 +41,7 @@ impl Model {
             spurious_wakes: 1,
             timeouts: 1,
             stale_reads: 1,
+            stale_swaps: false,
             membarriers: u32::MAX,
             wait_time: Duration::ZERO,
         }
@@ -62,6 +64,13 @@ impl Model {
     /// are found whatever this is.
     pub const fn stale_reads(mut self, count: u32) -> Self {
         self.stale_reads = count;
+        self
+    }
+
+    /// Lets a swap be one of the stale reads, if it releases nothing and writes the value
+    /// that it reads. It then took effect before the store that it missed.
+    pub const fn stale_swaps(mut self) -> Self {
+        self.stale_swaps = true;
         self
     }
 

@@ -5,7 +5,7 @@
 //! does not happen before it fails the model.
 
 use std::fmt;
-use std::sync::atomic::Ordering::{self, Relaxed};
+use std::sync::atomic::Ordering::{self, Acquire, Relaxed};
 
 pub use loom::sync::atomic::fence;
 
@@ -146,8 +146,17 @@ impl AtomicU32 {
         });
     }
 
+    pub fn swap(&self, new: u32, order: Ordering) -> u32 {
+        let model = *Execution::current().model.borrow();
+        let may_be_stale = model.stale_swaps && matches!(order, Relaxed | Acquire);
+        if may_be_stale && self.load(order) == new {
+            return new;
+        }
+        let result = self.modify(order, Relaxed, |_| Some(new));
+        result.unwrap_or_else(|old| old)
+    }
+
     fetch_operations! {
-        swap: |_, new| new,
         fetch_add: u32::wrapping_add,
         fetch_sub: u32::wrapping_sub,
         fetch_and: std::ops::BitAnd::bitand,
