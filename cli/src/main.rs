@@ -2,9 +2,12 @@
 
 mod bench;
 mod demo;
+mod output;
 mod run;
 mod symbols;
+mod table;
 mod trace;
+mod units;
 
 use std::io::{self, ErrorKind, Write};
 use std::process::ExitCode;

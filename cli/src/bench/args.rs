@@ -6,8 +6,8 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser};
 use futexkit_workloads::{MAX_THREADS, SUITES};
 
-use super::table::Format;
-use super::units::{parse_time, time};
+use crate::table::Format;
+use crate::units::{parse_time, time};
 
 #[derive(Debug, clap::Parser)]
 pub struct Args {

@@ -5,7 +5,7 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::report::{CellReport, Report};
-use super::units::nanos;
+use crate::units::nanos;
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde::Serialize;
 
-use super::units::count;
+use crate::units::count;
 
 #[derive(Debug, Serialize)]
 pub struct Machine {

@@ -4,18 +4,15 @@ mod args;
 mod chart;
 mod machine;
 mod measure;
-pub mod output;
 mod report;
 mod select;
 mod summary;
-pub mod table;
 mod text;
-pub mod units;
 
 use std::io::{self, Write};
 
+use crate::output::Destination;
 pub use args::Args;
-use output::Destination;
 use select::Selection;
 
 pub fn run(args: &Args) -> anyhow::Result<()> {

@@ -10,7 +10,7 @@ use serde::{Serialize, Serializer};
 use super::Args;
 use super::machine::Machine;
 use super::summary::{LockSummary, summarise};
-use super::units::{count, nanos, time};
+use crate::units::{count, nanos, time};
 
 const FORMAT_VERSION: u32 = 1;
 

@@ -7,8 +7,9 @@ use futexkit_workloads::{
     spin_contenders,
 };
 
-use super::{Args, units};
+use super::Args;
 use crate::Usage;
+use crate::units;
 
 #[derive(Debug)]
 pub struct Selection {

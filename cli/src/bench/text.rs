@@ -3,8 +3,8 @@
 use super::report::{CellReport, LockReport, Report, Waits, describe};
 use super::select::{Selection, listed};
 use super::summary::{LockSummary, Ratios};
-use super::table::{Format, section, table};
-use super::units::{count, digits, nanos};
+use crate::table::{Format, section, table};
+use crate::units::{count, digits, nanos};
 
 struct Column {
     title: &'static str,

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use super::names::Names;
 use super::wire::Row;
-use crate::bench::units::{count, nanos};
+use crate::units::{count, nanos};
 
 /// How many mutexes are shown, and how many call sites of each.
 const MUTEXES: usize = 10;

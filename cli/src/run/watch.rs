@@ -12,8 +12,8 @@ use tempfile::TempDir;
 
 use super::names::Names;
 use super::{Args, child, profile, wire};
-use crate::bench::units::count;
 use crate::symbols::Symbols;
+use crate::units::count;
 
 struct Listener {
     directory: TempDir,

@@ -19,7 +19,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::Usage;
-use crate::bench::output::Destination;
+use crate::output::Destination;
 use names::Names;
 use reader::Reader;
 use tally::Tally;

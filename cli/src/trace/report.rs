@@ -5,8 +5,8 @@ use std::fmt;
 use serde::{Serialize, Serializer};
 
 use super::scan::Nanos;
-use crate::bench::table::{Format, section, table};
-use crate::bench::units::{count, nanos};
+use crate::table::{Format, section, table};
+use crate::units::{count, nanos};
 
 /// Raised when a field of the JSON is removed or changes its meaning.
 pub const VERSION: u32 = 1;

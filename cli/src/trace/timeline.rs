@@ -10,7 +10,7 @@ use super::call::Outcome;
 use super::report::{Address, VERSION};
 use super::scan::Nanos;
 use super::tally::Who;
-use crate::bench::units::count;
+use crate::units::count;
 
 pub struct Timeline {
     path: PathBuf,
