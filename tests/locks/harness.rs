@@ -44,3 +44,29 @@ fn revoked_memory_faults() {
     });
     assert_eq!(status.signal(), Some(libc::SIGSEGV));
 }
+
+#[test]
+fn thread_that_has_returned_counts_as_woken_before_it_is_gone() {
+    use crate::support::threads::{sleeper, woken_by};
+    use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+    static COUNTED: AtomicBool = AtomicBool::new(false);
+    /// Keeps its thread runnable after its body, as a preemption would.
+    struct Linger;
+    impl Drop for Linger {
+        fn drop(&mut self) {
+            while !COUNTED.load(Relaxed) {
+                std::thread::yield_now();
+            }
+        }
+    }
+    thread_local!(static LINGER: Linger = const { Linger });
+
+    crate::support::watchdog(|| {
+        let gate = crate::support::leak(futexkit::Semaphore::new(0));
+        let waiter = [sleeper(|| LINGER.with(|_| gate.acquire()))];
+        let woken = woken_by(&waiter, || gate.release());
+        COUNTED.store(true, Relaxed);
+        assert_eq!(woken, 1);
+    });
+}

@@ -58,7 +58,10 @@ fn sleeps_once_quiet<T>(threads: &[Watched<T>]) -> Vec<Option<String>> {
     let mut last = Vec::new();
     eventually("all threads stay asleep", || {
         threads.iter().for_each(Watched::settle);
-        let sleeps = |thread: &Watched<T>| thread.status("voluntary_ctxt_switches:");
+        // A thread that has returned can still be in /proc, without having slept again.
+        let sleeps = |thread: &Watched<T>| {
+            (thread.status("voluntary_ctxt_switches:")).filter(|_| !thread.is_finished())
+        };
         let previous = std::mem::replace(&mut last, threads.iter().map(sleeps).collect());
         previous == last
     });
