@@ -230,26 +230,23 @@ fn refused_wait_panics_with_the_mutex_held() {
     }
 }
 
-fn assert_aborts(cause: &str, body: impl FnOnce()) {
-    let (status, stderr) = isolated_stderr(body);
+fn assert_failed_requeue_aborts(errno: i32, cause: &str) {
+    let (status, stderr) = isolated_stderr(|| {
+        let pair = Pair::fresh();
+        pair.waiter(0);
+        refuse_futex_operation(libc::FUTEX_CMP_REQUEUE_PI, errno);
+        pair.condvar.notify_one();
+    });
     assert_eq!(status.signal(), Some(libc::SIGABRT));
     assert!(stderr.contains(cause), "{stderr}");
 }
 
 fn refused_notification_aborts_with_the_cause() {
-    assert_aborts("refused FUTEX_CMP_REQUEUE_PI", || {
-        let pair = Pair::fresh();
-        pair.waiter(0);
-        refuse_futex_operation(libc::FUTEX_CMP_REQUEUE_PI, libc::EPERM);
-        pair.condvar.notify_one();
-    });
+    assert_failed_requeue_aborts(libc::EPERM, "refused FUTEX_CMP_REQUEUE_PI");
 }
 
+/// A filter gives the kernel's answer. A real deadlock would leave a dangling pointer in kernels
+/// that lack the fix for CVE-2026-43499, so no test may cause one.
 fn notification_that_closes_a_cycle_aborts_with_the_cause() {
-    assert_aborts("deadlock: the PiMutex's owner waits", || {
-        let (pair, outer) = (Pair::fresh(), leak(PiMutex::new(())));
-        sleeper(|| drop((outer.lock(), pair.wait(0, NEVER))));
-        sleeper(|| drop((pair.log.lock(), outer.lock())));
-        pair.condvar.notify_one();
-    });
+    assert_failed_requeue_aborts(libc::EDEADLK, "deadlock: the PiMutex's owner waits");
 }
