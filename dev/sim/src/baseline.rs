@@ -49,7 +49,7 @@ unsafe impl RawMutex for Mutex {
     }
 }
 
-/// A sequence number, whose sleepers a broadcast wakes all at once. Notify with the lock held.
+/// A sequence number, whose sleepers a broadcast wakes all at once.
 #[derive(Default)]
 pub struct Condvar {
     sequence: Futex,
@@ -59,15 +59,15 @@ pub struct Condvar {
 
 impl Condvar {
     pub fn wait<T>(&self, guard: &mut MutexGuard<'_, Mutex, T>) {
-        self.waiting.fetch_add(1, Relaxed);
+        // In this order, a notifier that counts this thread out also ends its wait.
         let seen = self.sequence.load(Relaxed);
+        self.waiting.fetch_add(1, Relaxed);
         MutexGuard::unlocked(guard, || self.sequence.wait(seen));
     }
 
     pub fn notify(&self, most: u32) {
-        let count = self.waiting.load(Relaxed).min(most);
-        if count > 0 {
-            self.waiting.fetch_sub(count, Relaxed);
+        let count_out = |waiting: u32| (waiting > 0).then(|| waiting.saturating_sub(most));
+        if self.waiting.try_update(Relaxed, Relaxed, count_out).is_ok() {
             self.sequence.fetch_add(1, Relaxed);
             self.sequence.wake(most);
         }

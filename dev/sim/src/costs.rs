@@ -45,3 +45,37 @@ costs! {
     membarrier = 10e3, "a heavy fence, if another CPU is busy";
     interrupt = 2000.0, "what each busy CPU loses to it";
 }
+
+/// A kind of machine, by what its wake-ups cost.
+#[derive(Clone, Copy)]
+pub struct Host {
+    pub name: &'static str,
+    /// In nanoseconds.
+    kick: u64,
+    wake_up: u64,
+}
+
+/// Fitted so that a hand-off through the baseline's condvar takes about 7 us and 25 us.
+pub const HOSTS: [Host; 2] = [
+    Host {
+        name: "cheap",
+        kick: 1_500,
+        wake_up: 5_000,
+    },
+    Host {
+        name: "dear",
+        kick: 8_000,
+        wake_up: 22_000,
+    },
+];
+
+impl Host {
+    /// `costs`, with this host's wake-ups.
+    pub fn costs(self, costs: Costs) -> Costs {
+        Costs {
+            kick: self.kick * NANOSECOND,
+            wake_up: self.wake_up * NANOSECOND,
+            ..costs
+        }
+    }
+}

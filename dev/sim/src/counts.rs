@@ -1,6 +1,7 @@
 //! What a run counts.
 
 use crate::costs::{NANOSECOND, Time};
+use crate::latencies::Latencies;
 
 #[derive(Clone, Copy)]
 pub enum Event {
@@ -14,11 +15,14 @@ pub enum Event {
     Yield,
     Preemption,
     HeavyFence,
+    Requeue,
+    Query,
 }
 
 /// In the order of [`Event`].
-pub const EVENTS: [&str; 10] = [
-    "moves", "far", "lost-cas", "waits", "failed", "wakes", "empty", "yields", "preempts", "fences",
+pub const EVENTS: [&str; 12] = [
+    "moves", "far", "lost-cas", "waits", "failed", "wakes", "empty", "yields", "preempts",
+    "fences", "requeues", "queries",
 ];
 
 #[derive(Clone, Copy, Default)]
@@ -26,6 +30,9 @@ pub struct Counts {
     pub operations: u64,
     pub elapsed: Time,
     pub cpu: Time,
+    /// The part of `cpu` that went on pauses, readings of the clock and yields.
+    pub awake: Time,
+    pub latencies: Latencies,
     pub events: [u64; EVENTS.len()],
     /// The longest line of threads of which each was woken by the one before, within one operation.
     pub chain: u32,
@@ -40,6 +47,8 @@ impl Counts {
         self.operations += other.operations;
         self.elapsed += other.elapsed;
         self.cpu += other.cpu;
+        self.awake += other.awake;
+        self.latencies.add(&other.latencies);
         self.chain = self.chain.max(other.chain);
         for (sum, count) in self.events.iter_mut().zip(other.events) {
             *sum += count;
@@ -53,6 +62,16 @@ impl Counts {
     /// Nanoseconds an operation.
     pub fn nanos(&self) -> f64 {
         self.each(self.elapsed) / NANOSECOND as f64
+    }
+
+    pub fn system_calls(&self) -> u64 {
+        use Event::*;
+        let calls = [Wait, Wake, Yield, HeavyFence, Requeue, Query];
+        calls.map(|call| self.events[call as usize]).iter().sum()
+    }
+
+    pub fn awake_nanos(&self) -> f64 {
+        self.each(self.awake) / NANOSECOND as f64
     }
 
     pub fn cpu_nanos(&self) -> f64 {

@@ -127,6 +127,26 @@ fn locking<T>((bucket, line): (usize, usize), section: impl FnOnce() -> T) -> T 
     result
 }
 
+/// Makes runnable the threads that a futex call has taken from their bucket.
+fn rouse(threads: &[usize]) {
+    for &thread in threads {
+        in_kernel(|costs| costs.enqueue);
+        let was_idle = with(|world| {
+            let chain = world.threads[world.me].chain + 1;
+            world.threads[thread].chain = chain;
+            world.counts.chain = world.counts.chain.max(chain);
+            world.make_runnable(thread)
+        });
+        if was_idle {
+            in_kernel(|costs| costs.kick);
+        }
+    }
+}
+
+fn count_awake(cost: impl FnOnce(&Costs) -> Time) {
+    with(|world| world.counts.awake += cost(&world.plan.costs));
+}
+
 impl Machine for Simulated {
     fn access(&self, address: usize, access: Access) {
         interruptible();
@@ -158,15 +178,18 @@ impl Machine for Simulated {
     }
 
     fn pause(&self) {
+        count_awake(|costs| costs.pause);
         compute(|costs| costs.pause);
     }
 
     fn now(&self) -> Duration {
+        count_awake(|costs| costs.clock);
         compute(|costs| costs.clock);
-        BOOT + Duration::from_nanos(with(|world| world.now) / NANOSECOND)
+        BOOT + Duration::from_nanos(nanos())
     }
 
     fn ask(&self) {
+        with(|world| world.counts.note(Event::Query));
         compute(|costs| costs.syscall);
     }
 
@@ -174,7 +197,9 @@ impl Machine for Simulated {
         // Half of it is the scheduler's look at its queue.
         in_kernel(|costs| 2 * costs.syscall);
         with(|world| world.counts.note(Event::Yield));
+        count_awake(|costs| 2 * costs.syscall);
         if with(|world| world.give_way()) {
+            count_awake(|costs| costs.switch);
             suspend();
         }
     }
@@ -233,33 +258,10 @@ impl Machine for Simulated {
         let mut woken = Vec::new();
         if with(|world| world.buckets[bucket].waiters > 0) {
             locking((bucket, line), || {
-                with(|world| {
-                    let bucket = &mut world.buckets[bucket];
-                    let matches = |sleeper: &mut Sleeper| {
-                        sleeper.address == address && sleeper.mask & mask != 0
-                    };
-                    for Sleeper { thread, .. } in
-                        bucket.sleepers.extract_if(.., matches).take(count as usize)
-                    {
-                        world.threads[thread].timer = None;
-                        woken.push(thread);
-                    }
-                    bucket.waiters -= woken.len();
-                })
+                woken = with(|world| world.dequeue(bucket, address, mask, count));
             });
         }
-        for &thread in &woken {
-            in_kernel(|costs| costs.enqueue);
-            let was_idle = with(|world| {
-                let chain = world.threads[world.me].chain + 1;
-                world.threads[thread].chain = chain;
-                world.counts.chain = world.counts.chain.max(chain);
-                world.make_runnable(thread)
-            });
-            if was_idle {
-                in_kernel(|costs| costs.kick);
-            }
-        }
+        rouse(&woken);
         with(|world| {
             world.counts.note(Event::Wake);
             if woken.is_empty() {
@@ -270,6 +272,48 @@ impl Machine for Simulated {
         woken.len() as u32
     }
 
+    fn requeue(
+        &self,
+        from: usize,
+        wake: u32,
+        to: usize,
+        requeue: u32,
+        unchanged: &dyn Fn() -> bool,
+    ) -> Option<u32> {
+        let (source, target) = (bucket_of(from), bucket_of(to));
+        in_kernel(|costs| costs.syscall / 2);
+        // As in Linux, a wake on the target must not find its bucket empty meanwhile.
+        touch(target.1, Access::Update);
+        with(|world| world.buckets[target.0].waiters += 1);
+        let section = || {
+            touch(from, Access::Load);
+            unchanged().then(|| {
+                with(|world| {
+                    let woken = world.dequeue(source.0, from, u32::MAX, wake);
+                    (
+                        woken,
+                        world.requeue((source.0, from), (target.0, to), requeue),
+                    )
+                })
+            })
+        };
+        let done = if source.0 == target.0 {
+            locking(source, section)
+        } else {
+            locking(source.min(target), || locking(source.max(target), section))
+        };
+        with(|world| {
+            world.buckets[target.0].waiters -= 1;
+            world.counts.note(Event::Requeue);
+        });
+        let total = done.map(|(woken, moved)| {
+            rouse(&woken);
+            woken.len() as u32 + moved
+        });
+        in_kernel(|costs| costs.syscall / 2);
+        total
+    }
+
     fn cpus(&self) -> usize {
         with(|world| world.plan.cpus)
     }
@@ -277,6 +321,17 @@ impl Machine for Simulated {
     fn thread(&self) -> usize {
         with(|world| world.me)
     }
+}
+
+/// The calling thread's time in nanoseconds, free of charge.
+pub fn nanos() -> u64 {
+    with(|world| world.now) / NANOSECOND
+}
+
+/// Counts a latency that began when [`nanos`] gave `start`.
+pub fn record_latency(start: u64) {
+    let latency = nanos() - start;
+    with(|world| world.counts.latencies.record(latency));
 }
 
 /// Computes for about this many nanoseconds.

@@ -28,15 +28,23 @@ mod costs;
 #[cfg(sim)]
 mod counts;
 #[cfg(sim)]
+mod latencies;
+#[cfg(sim)]
 mod machine;
 #[cfg(sim)]
 mod options;
+#[cfg(sim)]
+mod order;
 #[cfg(sim)]
 mod process;
 #[cfg(sim)]
 mod report;
 #[cfg(sim)]
 mod scenes;
+#[cfg(sim)]
+mod self_check;
+#[cfg(sim)]
+mod server;
 #[cfg(sim)]
 mod world;
 
@@ -48,6 +56,9 @@ fn command() -> Result<bool> {
     let options = options::Options::parse()?;
     match options.words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [] | ["run"] => report::run(&options),
+        ["server"] => server::report(&options),
+        ["order"] => order::report(&options),
+        ["self-check"] => self_check::run(options.plan),
         ["check"] => report::check(&options),
         ["compare", path] => report::compare(&options, path),
         ["calibrate"] => calibrate::calibrate(),

@@ -4,7 +4,7 @@ use lexopt::prelude::*;
 
 use crate::Result;
 use crate::cells::{self, Cell, Lock};
-use crate::costs::{Costs, NANOSECOND, Time};
+use crate::costs::{Costs, HOSTS, Host, NANOSECOND, Time};
 use crate::world::{MAX_CPUS, MAX_THREADS, Plan};
 
 const HELP: &str = "\
@@ -12,21 +12,27 @@ Runs futexkit on a simulated machine. Call its figures simulated wherever you qu
 One build gives the same figures for the same seed.
 
 dev/scripts/sim [run]         throughput, CPU time and events
+dev/scripts/sim server        requests through a pool, against the baseline, on both hosts
+dev/scripts/sim order         how long waiters wait for a holder that locks again at once
 dev/scripts/sim check         ours against the baseline at 64 CPUs, and against itself at 8
 dev/scripts/sim compare FILE  simulated rankings against those in a `futexkit bench --json` file
 dev/scripts/sim calibrate     measures the real machine's costs
+dev/scripts/sim self-check    checks the simulated requeue and thread-locals
 dev/scripts/sim test          the simulator's tests
 
   --cells A,B    cells by name; a name may end in *
   --locks A,B    locks by name [each cell's primitive and its baseline]
-  --cpus A,B     1 to 128 [2,8,64]; `check` uses the first and the last [8,64]
+  --cpus A,B     1 to 128 [2,8,64]; `check` uses the first and the last [8,64];
+                 `server` and `order` use [2,8]
+  --clients A,B  the clients of `server` [2,16,128]
+  --host NAME    cheap or dear: the baseline hands off in about 7 or 25 us
   --threads N    threads in all, or Nx for N a CPU [1x]
   --seed N       the first seed [1]
   --runs N       adds up so many seeds [1]
   --time MS      a run ends after this much virtual time [60]
   --steps M      or after this many million steps of the simulator [6]
-  --set A=NS,B=NS  changes costs
-  --json         `run` prints an object a line
+  --set A=NS,B=NS  changes costs, also those of an earlier --host
+  --json         `run`, `server` and `order` print an object a line
 
 Cells are named as in `futexkit bench`, with a thread a CPU. `ping-pong` has independent pairs, and in
 `broadcast` and `barrier` an operation is one thread's part in a round. These are the simulator's own:
@@ -43,8 +49,18 @@ Columns:
   waits, failed             futex waits, and those that found the word changed
   wakes, empty              futex wakes, and those that woke nobody
   yields, preempts, fences  sched_yield calls, CPUs lost unwillingly, membarrier calls
+  requeues, queries         futex requeues, and system calls that only ask something
   chain                     the longest line of threads that each woke the next within one operation
-  ms                        the virtual time measured, after a warm-up; --steps lengthens it";
+  ms                        the virtual time measured, after a warm-up; --steps lengthens it
+
+In `server`, clients think, give a job to a pool, and wait for the reply on a condvar of their own.
+  load                      the share of the baseline's greatest throughput that think times aim at
+  awake-ns                  CPU time in pauses, readings of the clock and yields
+  calls                     system calls, with the sleep in which a client thinks
+  speed, cpu, p99           over the baseline's; HARM marks a speed under 1/1.1 or a cpu over 1.2
+
+In `order`, a `hog` holds for 100 us at a time beside one waiter, and a `crowd` of 60 waits for holders
+that take 30 ms. `wait-us` is the longest wait, and `turns` the most holds that each holder began meanwhile.";
 
 const MILLISECOND: Time = 1_000_000 * NANOSECOND;
 
@@ -52,9 +68,11 @@ pub struct Options {
     pub words: Vec<String>,
     pub cells: Vec<Cell>,
     pub cpus: Option<Vec<usize>>,
+    pub clients: Vec<usize>,
     pub plan: Plan,
     pub runs: u64,
     pub json: bool,
+    host: Option<Host>,
     locks: Vec<String>,
     threads: usize,
     threads_per_cpu: bool,
@@ -106,6 +124,8 @@ impl Options {
             words: Vec::new(),
             cells: cells::all(),
             cpus: None,
+            clients: vec![2, 16, 128],
+            host: None,
             plan: Plan {
                 cpus: 1,
                 costs: Costs::DEFAULT,
@@ -127,7 +147,7 @@ impl Options {
                 Long("json") => options.json = true,
                 Long(
                     name @ ("cells" | "locks" | "cpus" | "threads" | "seed" | "runs" | "time"
-                    | "steps" | "set"),
+                    | "steps" | "set" | "host" | "clients"),
                 ) => {
                     let (name, value) = (name.to_owned(), parser.value()?.string()?);
                     options
@@ -164,6 +184,16 @@ impl Options {
             }
             "locks" => self.locks = list().map(String::from).collect(),
             "cpus" => self.cpus = Some(list().map(|n| number(n, MAX_CPUS)).collect::<Result<_>>()?),
+            "clients" => {
+                self.clients = list()
+                    .map(|n| number(n, MAX_THREADS / 2))
+                    .collect::<Result<_>>()?
+            }
+            "host" => {
+                let host = HOSTS.into_iter().find(|host| host.name == value);
+                let host = host.ok_or(format!("no host is called {value:?}"))?;
+                (self.host, self.plan.costs) = (Some(host), host.costs(self.plan.costs));
+            }
             "threads" => {
                 self.threads_per_cpu = value.ends_with('x');
                 self.threads = number(value.strip_suffix('x').unwrap_or(value), MAX_THREADS)?;
@@ -175,6 +205,35 @@ impl Options {
             _ => list().try_for_each(|setting| set(&mut self.plan.costs, setting))?,
         }
         Ok(())
+    }
+
+    /// The machines of `server` and `order`, each with its host's name.
+    pub fn machines(&self) -> Vec<(&'static str, Plan)> {
+        let hosts = match self.host {
+            Some(host) => vec![(host.name, self.plan.costs)],
+            None => HOSTS
+                .map(|host| (host.name, host.costs(self.plan.costs)))
+                .to_vec(),
+        };
+        let sizes = |(name, costs)| {
+            let cpus = self.cpus.as_deref().unwrap_or(&[2, 8]).iter();
+            cpus.map(move |&cpus| {
+                (
+                    name,
+                    Plan {
+                        cpus,
+                        costs,
+                        ..self.plan
+                    },
+                )
+            })
+        };
+        hosts.into_iter().flat_map(sizes).collect()
+    }
+
+    /// `plan` with each of the chosen seeds.
+    pub fn seeded(&self, plan: Plan) -> impl Iterator<Item = Plan> {
+        (plan.seed..plan.seed + self.runs).map(move |seed| Plan { seed, ..plan })
     }
 
     /// At least two, so that every scene has someone to wait for.

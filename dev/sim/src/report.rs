@@ -28,12 +28,10 @@ fn measure(
         return Err(format!("{threads} threads are more than {MAX_THREADS}").into());
     }
     let mut sum = Counts::default();
-    for seed in (options.plan.seed..).take(options.runs as usize) {
-        let plan = Plan {
-            cpus,
-            seed,
-            ..options.plan
-        };
+    for plan in options.seeded(Plan {
+        cpus,
+        ..options.plan
+    }) {
         let counts = simulate(plan, || {
             lock.1(Load {
                 threads,
@@ -41,8 +39,8 @@ fn measure(
             })
         });
         let run = format!(
-            "{} in {}, {cpus} CPUs, {threads} threads, seed {seed}",
-            lock.0, cell.name
+            "{} in {}, {cpus} CPUs, {threads} threads, seed {}",
+            lock.0, cell.name, plan.seed
         );
         sum.add(&counts.map_err(|error| format!("{run}: {error}"))?);
     }
@@ -50,7 +48,7 @@ fn measure(
 }
 
 /// About three significant digits.
-fn figure(value: f64) -> String {
+pub fn figure(value: f64) -> String {
     match value {
         0.0 => "0".into(),
         ..0.001 => format!("{value:.0e}"),
@@ -61,7 +59,7 @@ fn figure(value: f64) -> String {
     }
 }
 
-fn row(
+pub fn row(
     cell: &str,
     lock: &str,
     columns: impl IntoIterator<Item = impl AsRef<str>>,
@@ -102,6 +100,7 @@ pub fn run(options: &Options) -> Result<bool> {
                         "format_version": 1, "simulated": true, "cell": cell.name, "lock": lock.0,
                         "cpus": cpus, "threads": threads, "operations": counts.operations,
                         "ns": counts.nanos(), "cpu_ns": counts.cpu_nanos(), "chain": counts.chain,
+                        "calls": counts.system_calls(),
                     });
                     for (name, count) in EVENTS.into_iter().zip(counts.events) {
                         object[name] = count.into();

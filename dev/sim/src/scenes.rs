@@ -27,12 +27,12 @@ pub struct Load {
 #[repr(align(128))]
 struct Aligned<T>(T);
 
-fn shared<T>(value: T) -> &'static T {
+pub fn shared<T>(value: T) -> &'static T {
     &Box::leak(Box::new(Aligned(value))).0
 }
 
 /// Threads that repeat `step`, which is given the thread's index.
-fn repeat(threads: usize, step: impl FnMut(usize) + Clone + 'static) -> Vec<Body> {
+pub fn repeat(threads: usize, step: impl FnMut(usize) + Clone + 'static) -> Vec<Body> {
     let body = |index| -> Body {
         let mut step = step.clone();
         Box::new(move || {
@@ -44,9 +44,16 @@ fn repeat(threads: usize, step: impl FnMut(usize) + Clone + 'static) -> Vec<Body
     (0..threads).map(body).collect()
 }
 
-fn sleep(nanos: u64) {
+pub fn sleep(nanos: u64) {
     if nanos > 0 {
         <Futex>::new(0).wait_for(0, Duration::from_nanos(nanos));
+    }
+}
+
+/// Where a thread with nothing more to do goes.
+pub fn sleep_for_ever() -> ! {
+    loop {
+        <Futex>::new(0).wait(0);
     }
 }
 
@@ -105,12 +112,12 @@ pub fn rwlock<L: ReadWrite>(load: Load) -> Vec<Body> {
 #[derive(Default)]
 pub struct State {
     /// The turn, the round, or the items put so far.
-    offered: usize,
+    pub offered: usize,
     /// The acknowledgements, or the items taken so far.
-    taken: usize,
+    pub taken: usize,
 }
 
-const OFFERED: usize = 0;
+pub const OFFERED: usize = 0;
 const TAKEN: usize = 1;
 
 /// A lock, and a way to wait for each of two events.

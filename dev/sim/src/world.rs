@@ -184,6 +184,50 @@ impl World {
         }
     }
 
+    /// Takes from `bucket` the first `count` threads that sleep on `address` and match `mask`.
+    pub fn dequeue(&mut self, bucket: usize, address: usize, mask: u32, count: u32) -> Vec<usize> {
+        let bucket = &mut self.buckets[bucket];
+        let matches =
+            |sleeper: &mut Sleeper| sleeper.address == address && sleeper.mask & mask != 0;
+        let taken = bucket.sleepers.extract_if(.., matches).take(count as usize);
+        let threads: Vec<_> = taken.map(|sleeper| sleeper.thread).collect();
+        bucket.waiters -= threads.len();
+        for &thread in &threads {
+            self.threads[thread].timer = None;
+        }
+        threads
+    }
+
+    /// Moves at most `count` sleepers from one bucket and address to another, and returns how many.
+    /// As in Linux, one that stays in its bucket keeps its place.
+    pub fn requeue(
+        &mut self,
+        (source, from): (usize, usize),
+        (target, to): (usize, usize),
+        count: u32,
+    ) -> u32 {
+        let mut moved = 0;
+        let leaves = |sleeper: &mut Sleeper| {
+            let chosen = sleeper.address == from && moved < count;
+            if chosen {
+                sleeper.address = to;
+                moved += 1;
+            }
+            chosen && source != target
+        };
+        let leaving: Vec<_> = self.buckets[source]
+            .sleepers
+            .extract_if(.., leaves)
+            .collect();
+        for sleeper in leaving {
+            self.threads[sleeper.thread].bucket = target;
+            self.buckets[source].waiters -= 1;
+            self.buckets[target].waiters += 1;
+            self.buckets[target].sleepers.push(sleeper);
+        }
+        moved
+    }
+
     /// Finds `thread` a CPU: its last, or else the nearest idle one. Returns whether that was idle.
     pub fn make_runnable(&mut self, thread: usize) -> bool {
         let Thread {

@@ -60,6 +60,16 @@ pub trait Machine {
     ) -> Waited;
     /// A futex wake. Returns how many it woke.
     fn wake(&self, address: usize, mask: u32, count: u32) -> u32;
+    /// A futex requeue, if `unchanged` says so under both buckets' locks. Returns how many it woke
+    /// or moved.
+    fn requeue(
+        &self,
+        from: usize,
+        wake: u32,
+        to: usize,
+        requeue: u32,
+        unchanged: &dyn Fn() -> bool,
+    ) -> Option<u32>;
     /// How many CPUs there are.
     fn cpus(&self) -> usize;
     /// The running thread's index.
@@ -170,13 +180,15 @@ pub(crate) mod call {
     }
 
     pub(crate) fn requeue(
-        _: &AtomicU32,
+        word: &AtomicU32,
         _: bool,
-        _: u32,
-        _: u32,
-        _: &AtomicU32,
-        _: u32,
+        expected: u32,
+        wake: u32,
+        target: &AtomicU32,
+        requeue: u32,
     ) -> Result<u32> {
-        super::fatal(format_args!("the simulator has no requeue"))
+        let [from, to] = [word, target].map(|word| core::ptr::from_ref(word).addr());
+        let total = FUTEXKIT_MACHINE.requeue(from, wake, to, requeue, &|| word.peek() == expected);
+        total.ok_or(Errno::AGAIN)
     }
 }

@@ -3,30 +3,11 @@
 //! They need no watchdog: the simulator ends a run that deadlocks or makes no progress.
 #![cfg(sim)]
 
-use std::process::{Command, Output};
+mod order;
+mod server;
+mod support;
 
-use serde_json::Value;
-
-fn command(arguments: &str) -> Output {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_futexkit-sim"));
-    command.env_remove("FUTEXKIT_SPIN");
-    command.args(arguments.split(' ')).output().unwrap()
-}
-
-fn rows(arguments: &str) -> Vec<Value> {
-    let output = command(&format!("--json --steps 1 {arguments}"));
-    assert!(
-        output.status.success(),
-        "{}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    let objects = serde_json::Deserializer::from_slice(&output.stdout).into_iter();
-    objects.map(Result::unwrap).collect()
-}
-
-fn each(row: &Value, event: &str) -> f64 {
-    row[event].as_f64().unwrap() / row["operations"].as_f64().unwrap()
-}
+use support::{command, each, rows};
 
 #[test]
 fn a_run_depends_on_its_seed_and_not_on_addresses_or_earlier_runs() {
@@ -110,11 +91,23 @@ fn exchanges_are_lost_only_where_there_are_some() {
 }
 
 #[test]
+fn requeue_and_thread_locals_behave_as_on_linux() {
+    let output = command("self-check");
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+}
+
+#[test]
 fn bad_input_is_named() {
     for (arguments, cause) in [
         ("--cpus 129", "129"),
         ("--cells nonesuch", "nonesuch"),
         ("--locks Nonesuch", "Nonesuch"),
+        ("--host nonesuch", "nonesuch"),
+        ("server --clients 0", "--clients"),
         ("--set nearby=1", "nearby"),
         ("compare Cargo.toml", "Cargo.toml"),
     ] {
