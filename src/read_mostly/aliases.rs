@@ -29,10 +29,12 @@ use crate::raw;
 ///
 /// # Limits
 ///
-/// - A thread has 8 slots, and 8,192 threads have slots, in 1 MB that is mapped once. Further guards
-///   and threads are ordinary, as are further locks once 2<sup>32</sup> have used slots.
-/// - A writer that waits for slots reads about as many cache lines as the most threads that have
-///   read at once.
+/// - A thread has 8 slots, and 8,192 threads at a time have slots, in 1 MB that is mapped once. Further
+///   guards and threads are ordinary, as are further locks once 2<sup>32</sup> have used slots.
+/// - A writer that waits for slots reads a cache line for each thread that has them. Once more than 8
+///   have, a thread's first read and one such write in 32 make a few futex calls to find threads that
+///   have exited, and free their slots. In a forked child, the slots of the parent's threads are
+///   reused but may never be freed.
 /// - A forgotten read guard holds its lock, even through a move, and takes up its slot for good.
 /// - A thread that is just opening or closing the slots at a `fork` counts as a reader, whose guard
 ///   stays held in the child. To be sure of the lock there, fork with the write guard.

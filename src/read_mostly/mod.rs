@@ -227,6 +227,7 @@ impl<'a> Waiting<'a> {
         if found & USED == 0 {
             return true;
         }
+        readers::sweep_if_due();
         let fence = if found & LIGHT == 0 {
             Fence::Full.in_writer();
             Fence::Full

@@ -59,7 +59,7 @@ fn one_in(count: u32) -> bool {
 
 fn enough_reads(is_new: bool) -> u32 {
     let first = if is_new { FIRST_READS } else { 0 };
-    QUIET_READS + first + QUIET_READS_A_ROW * readers::rows().len() as u32
+    QUIET_READS + first + QUIET_READS_A_ROW * readers::row_count() as u32
 }
 
 /// Wraps after 71 minutes, which at worst repeats a pause.

@@ -38,7 +38,7 @@ impl Fence {
         // SeqCst: pairs with `in_reader`, and with `claim` for a row that is not seen here.
         fence(SeqCst);
         let is_foreign = |row: &Row| !own::get().is_some_and(|own| ptr::eq(own, row));
-        if self == Self::Light && readers::rows().iter().any(is_foreign) {
+        if self == Self::Light && readers::rows().any(is_foreign) {
             assert!(
                 readers::fence_readers(),
                 "futexkit: cannot write to a ReadMostlyLock: its readers rely on membarrier, \
@@ -121,7 +121,7 @@ fn ring(slot: &Slot) {
 }
 
 fn all() -> impl Iterator<Item = &'static Slot> {
-    readers::rows().iter().flat_map(|row| &row.0)
+    readers::rows().flat_map(|row| &row.0)
 }
 
 fn holds(slot: &Slot, name: u32) -> bool {

@@ -1,5 +1,7 @@
 //! What one thread writes to say which read-mostly locks it reads.
 
+use core::sync::atomic::Ordering::Acquire;
+
 use crate::futex::Futex;
 use crate::os::sync::AtomicU32;
 
@@ -22,6 +24,12 @@ pub struct Slot {
 pub struct Row(pub [Slot; SLOTS]);
 
 impl Row {
+    /// Whether no slot holds a guard.
+    pub fn is_empty(&self) -> bool {
+        // Acquire: pairs with the store by which a reader leaves its slot.
+        self.0.iter().all(|slot| slot.lock.load(Acquire) == 0)
+    }
+
     /// A row with `NAME` in every slot.
     pub const fn filled<const NAME: u32>() -> Self {
         Self(

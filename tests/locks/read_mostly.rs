@@ -3,11 +3,14 @@
 
 use crate::support::process::{forked, isolated};
 use crate::support::sched::cpu_time;
-use crate::support::seccomp::{forbid, forbid_syscalls, refuse};
+use crate::support::seccomp::{
+    FUTEX_AND_CLOCK, allow_only, forbid, forbid_syscalls, refuse, refuse_futex_operation,
+};
 use crate::support::signals::keeps_errno;
 use crate::support::threads::{join_all, sleeper, spawn};
 use crate::support::{NEVER, SHORT, eventually, lasts_at_least, leak, past, unwind};
 use futexkit::{ReadMostlyLock, ReadMostlyLockReadGuard, ReadMostlyLockWriteGuard};
+use futexkit_sys::os::readers::rows;
 use libc::{ENOSYS, EPERM, SYS_membarrier, SYS_sched_setaffinity};
 use nix::sched::sched_getaffinity;
 use nix::unistd::Pid;
@@ -36,6 +39,11 @@ watched!(
     guard_forgotten_by_a_thread_that_has_gone_still_holds,
     panic_releases_a_slot,
     threads_that_come_and_go_reuse_rows,
+    threads_at_ever_new_addresses_leave_few_rows,
+    writers_free_the_rows_of_a_burst,
+    sweeps_spare_held_and_forgotten_guards,
+    sweeps_spare_the_row_of_the_thread_that_forked,
+    refused_sweep_frees_no_row,
     thousands_of_readers_keep_a_writer_out,
     reader_without_a_row_is_ordinary,
     works_in_thread_local_destructors,
@@ -206,7 +214,7 @@ fn forgotten_guard_follows_its_lock_and_spares_the_next() {
             std::mem::forget(place.read());
             let moved = std::mem::take(&mut place);
             assert!(moved.try_write_for(SHORT / 10).is_none());
-            if futexkit_sys::os::readers::rows()[0].0[6].lock.load(Relaxed) != 0 {
+            if rows().next().unwrap().0[6].lock.load(Relaxed) != 0 {
                 return;
             }
         }
@@ -237,8 +245,165 @@ fn threads_that_come_and_go_reuse_rows() {
     isolated(|| {
         let lock = lock_for("light");
         (0..1000).for_each(|_| std::thread::spawn(|| drop(lock.read())).join().unwrap());
-        let rows = futexkit_sys::os::readers::rows().len();
+        let rows = rows().count();
         assert!((2..50).contains(&rows), "{rows} rows");
+    });
+}
+
+/// Runs `count` readers in turn, each at an address that no thread has had.
+fn read_at_new_addresses(lock: &'static Lock, count: usize) {
+    use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous};
+    use std::{ffi::c_void, mem::zeroed, ptr};
+    const STACK: usize = 1 << 18;
+    const STEP: usize = 256;
+    extern "C" fn read(lock: *mut c_void) -> *mut c_void {
+        // SAFETY: it is the `&'static Lock` given below.
+        let lock = unsafe { &*lock.cast::<Lock>() };
+        let _guard = keeps_errno(|| lock.read());
+        assert!(rows().any(|row| !row.is_empty()), "it got no row");
+        ptr::null_mut()
+    }
+    let size = (STACK + count * STEP).try_into().unwrap();
+    let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+    let lock = ptr::from_ref(lock).cast_mut().cast();
+    // SAFETY: each stack lies in the new mapping, which stays, and is joined before the next is used.
+    unsafe {
+        let memory = mmap_anonymous(None, size, access, MapFlags::MAP_PRIVATE).unwrap();
+        for stack in (0..count).map(|n| memory.as_ptr().byte_add(n * STEP)) {
+            let (mut options, mut thread) = (zeroed(), zeroed());
+            assert_eq!(libc::pthread_attr_init(&mut options), 0);
+            assert_eq!(libc::pthread_attr_setstack(&mut options, stack, STACK), 0);
+            assert_eq!(libc::pthread_create(&mut thread, &options, read, lock), 0);
+            assert_eq!(libc::pthread_join(thread, ptr::null_mut()), 0);
+            libc::pthread_attr_destroy(&mut options);
+        }
+    }
+}
+
+/// Those that are never swept, and some of threads that were just exiting at a sweep.
+const FEW_ROWS: usize = 16;
+
+#[track_caller]
+fn assert_few_rows() {
+    assert!(rows().count() <= FEW_ROWS, "{} rows", rows().count());
+}
+
+fn threads_at_ever_new_addresses_leave_few_rows() {
+    isolated(|| {
+        let lock = lock_for("light");
+        read_at_new_addresses(lock, 10_000);
+        assert_few_rows();
+    });
+}
+
+/// Has `count` threads hold what `read` gives them, all at once, while `meanwhile` runs.
+fn burst<G>(count: usize, read: impl Fn(usize) -> G + Sync, meanwhile: impl FnOnce()) {
+    let (all, read) = (&Barrier::new(count + 1), &read);
+    std::thread::scope(|scope| {
+        let start = |n| {
+            let small = std::thread::Builder::new().stack_size(1 << 16);
+            let hold = move || {
+                let _held = read(n);
+                all.wait();
+                all.wait();
+            };
+            small.spawn_scoped(scope, hold).unwrap()
+        };
+        let readers = Vec::from_iter((0..count).map(start));
+        all.wait();
+        let outcome = catch_unwind(AssertUnwindSafe(meanwhile));
+        all.wait();
+        readers.into_iter().for_each(|r| r.join().unwrap());
+        outcome.unwrap();
+    });
+}
+
+fn write_a_while(lock: &Lock) {
+    for _ in 0..200 {
+        bump(lock);
+        read_until(lock, "fenced");
+    }
+}
+
+fn writers_free_the_rows_of_a_burst() {
+    const THREADS: usize = 1000;
+    isolated(|| {
+        let lock = lock_for("light");
+        let take_the_last_row_and_stay = || {
+            sleeper(|| {
+                drop(lock.read());
+                std::thread::sleep(NEVER);
+            });
+            assert_eq!(rows().count(), THREADS + 2);
+        };
+        burst(THREADS, |_| lock.read(), take_the_last_row_and_stay);
+        futexkit::disable_spinning();
+        let others = [SYS_membarrier, libc::SYS_write, libc::SYS_exit_group];
+        allow_only(leak([FUTEX_AND_CLOCK, &others].concat()));
+        write_a_while(lock);
+        assert_few_rows();
+    });
+}
+
+fn sweeps_spare_held_and_forgotten_guards() {
+    isolated(|| {
+        let [held, busy] = ["light"; 2].map(lock_for);
+        let forgotten = ["light"; 10].map(lock_for);
+        let guard = held.read();
+        let read = |n: usize| match forgotten.get(n) {
+            Some(lock) => std::mem::forget(lock.read()),
+            None => drop(busy.read()),
+        };
+        burst(50, read, || ());
+        write_a_while(busy);
+        assert_few_rows();
+        assert!(forgotten.iter().all(|lock| lock.try_write().is_none()));
+        assert_keeps_writers_out(held, guard);
+    });
+}
+
+/// The thread that forks has exited in the parent, so its old ID names nobody.
+fn sweeps_spare_the_row_of_the_thread_that_forked() {
+    use nix::sys::wait::{WaitStatus, waitpid};
+    use nix::unistd::{ForkResult, fork, gettid};
+    isolated(|| {
+        let lock = lock_for("light");
+        let forker = spawn(|| {
+            drop(lock.read());
+            let old_self = format!("/proc/{}/task/{}", std::process::id(), gettid());
+            // SAFETY: the process is isolated, and its other thread waits for this one.
+            if let ForkResult::Parent { child } = unsafe { fork() }.unwrap() {
+                return child;
+            }
+            let outcome = catch_unwind(AssertUnwindSafe(|| {
+                eventually("it exits", || !std::fs::exists(&old_self).unwrap());
+                let own = {
+                    let _guard = lock.read();
+                    rows().find(|row| !row.is_empty()).unwrap()
+                };
+                read_at_new_addresses(lock, 200);
+                assert_few_rows();
+                let is_ours_alone = || {
+                    assert!(rows().any(|row| std::ptr::eq(row, own)));
+                    assert!(own.is_empty());
+                };
+                burst(50, |_| lock.read(), is_ours_alone);
+            }));
+            // SAFETY: `_exit` has no precondition.
+            unsafe { libc::_exit(outcome.is_err().into()) }
+        });
+        let child = forker.join();
+        assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 0)));
+    });
+}
+
+fn refused_sweep_frees_no_row() {
+    isolated(|| {
+        let lock = lock_for("light");
+        refuse_futex_operation(libc::FUTEX_TRYLOCK_PI, EPERM);
+        read_at_new_addresses(lock, 50);
+        assert_keeps_writers_out(lock, lock.read());
+        assert_eq!(rows().count(), 51);
     });
 }
 
@@ -255,7 +420,7 @@ fn thousands_of_readers_keep_a_writer_out() {
         let small = || std::thread::Builder::new().stack_size(1 << 16);
         let readers = Vec::from_iter((0..THREADS).map(|_| small().spawn(read).unwrap()));
         all.wait();
-        assert!(futexkit_sys::os::readers::rows().len() > THREADS);
+        assert!(rows().count() > THREADS);
         let writer = sleeper(|| bump(lock));
         all.wait();
         writer.join();
@@ -278,7 +443,7 @@ fn reader_without_a_row_is_ordinary() {
             eventually("the writer sleeps", || done.load(Relaxed));
         });
         is_held.recv().unwrap();
-        assert!(futexkit_sys::os::readers::rows().is_empty());
+        assert!(rows().next().is_none());
         let writer = sleeper(|| bump(lock));
         done.store(true, Relaxed);
         join_all([reader, writer]);
@@ -324,7 +489,7 @@ fn child_forgets_a_writer_that_waited_for_a_slot() {
 fn child_ignores_a_reader_that_was_backing_out() {
     isolated(|| {
         let lock = lock_for("light");
-        let [first, second, ..] = &futexkit_sys::os::readers::rows()[0].0;
+        let [first, second, ..] = &rows().next().unwrap().0;
         let reading = lock.read();
         let name = first.lock.load(Relaxed);
         drop(reading);

@@ -90,6 +90,33 @@ fn new_thread_meets_a_writer_that_has_the_only_row() {
     race(LIGHT, warmed, writes, &[reads]);
 }
 
+fn reads_and_exits(lock: &Lock) -> u32 {
+    reads(lock);
+    os::readers::exit();
+    0
+}
+
+/// The reader sweeps in another thread's stead, so that the sweep always comes after the exit.
+#[test]
+fn writer_skips_a_freed_row() {
+    fn is_swept(lock: &Lock) -> u32 {
+        reads_and_exits(lock);
+        os::readers::sweep_if_due();
+        0
+    }
+    race(LIGHT, warmed, writes, &[is_swept]);
+}
+
+#[test]
+fn freed_row_is_claimed_as_a_writer_comes() {
+    let with_a_row_to_free = || {
+        let lock = warmed();
+        spawn(&lock, reads_and_exits).join();
+        lock
+    };
+    race(LIGHT, with_a_row_to_free, writes, &[reads]);
+}
+
 #[test]
 fn slots_open_as_a_writer_comes() {
     let fresh = || Arc::new(Lock::new(Data::new()));

@@ -12,7 +12,7 @@ use core::{ptr, slice};
 
 /// The note's header and name: their lengths, then its type, which is the version of what the
 /// pointer leads to. The distance to the slot follows.
-const NOTE: [u32; 6] = [9, 4, 1, word(b"fute"), word(b"xkit"), 0];
+const NOTE: [u32; 6] = [9, 4, 2, word(b"fute"), word(b"xkit"), 0];
 
 const fn word(bytes: &[u8; 4]) -> u32 {
     u32::from_ne_bytes(*bytes)
@@ -41,7 +41,7 @@ macro_rules! announce_copy {
             ".popsection",
             ".pushsection .note.futexkit, \"a\", %note",
             ".balign 4",
-            ".long 9, 4, 1",
+            ".long 9, 4, 2",
             ".asciz \"futexkit\"",
             ".balign 4, 0",
             // A distance needs no relocation, so it is right as soon as the object is mapped.

@@ -60,8 +60,12 @@ fn thread_of(clock: libc::clockid_t) -> Option<Pid> {
     // SAFETY: a `timespec` is integers, and the call writes only to it.
     let failed = unsafe { libc::clock_gettime(clock, &mut core::mem::zeroed()) } != 0;
     let is_gone = clock >= 0 || failed && super::errno() == libc::EINVAL;
-    // The kernel's encoding: the complement of the thread's ID, above three bits of kind.
-    (!is_gone).then(|| Pid::from_raw(!(clock >> 3)))?
+    (!is_gone).then(|| Pid::from_raw(id_in(clock)))?
+}
+
+/// The kernel encodes a CPU clock as the complement of the thread's ID, above three bits of kind.
+pub(super) fn id_in(clock: libc::clockid_t) -> libc::pid_t {
+    !(clock >> 3)
 }
 
 fn set_of(cpus: impl IntoIterator<Item = usize>) -> CpuSet {

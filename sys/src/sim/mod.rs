@@ -136,9 +136,17 @@ pub mod readers {
     static USED: AtomicUsize = AtomicUsize::new(0);
 
     /// Every row that a thread has claimed.
-    pub fn rows() -> &'static [Row] {
-        &ROWS[..USED.load(Relaxed).min(ROWS.len())]
+    pub fn rows() -> impl Iterator<Item = &'static Row> {
+        ROWS[..row_count()].iter()
     }
+
+    /// How many [`rows`] there are.
+    pub fn row_count() -> usize {
+        USED.load(Relaxed).min(ROWS.len())
+    }
+
+    /// Simulated threads last for the whole run, so there is no row to free.
+    pub fn sweep_if_due() {}
 
     /// A row for the calling thread.
     pub fn claim() -> Option<&'static Row> {
