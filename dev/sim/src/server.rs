@@ -28,13 +28,13 @@ const MOST_CPU: f64 = 1.2;
 #[derive(Clone, Copy)]
 struct Server {
     clients: usize,
-    /// The mean sleep before a request, in nanoseconds.
+    /// The mean time between a reply and the next request, in nanoseconds.
     think: u64,
 }
 
 impl Server {
     /// Both sides notify after they unlock.
-    fn threads<C: Channel>(self, seed: u64) -> Vec<Body> {
+    fn threads<C: Channel>(self, plan: Plan) -> Vec<Body> {
         let Self { clients, think } = self;
         let jobs = shared(C::default());
         let slots: &[_] = vec![Cell::new(0); clients].leak();
@@ -51,12 +51,17 @@ impl Server {
             reply.tell(OFFERED, false);
             complete(0);
         });
+        // A sleep ends this late, so for a shorter think time a client sleeps only now and then.
+        let late = (plan.costs.timer_slack + plan.costs.wake_up) / NANOSECOND;
+        let mean_sleep = think.max(2 * late + 1);
         // A client has random numbers of its own, so it thinks alike with either lock.
-        let mut seeds = fastrand::Rng::with_seed(seed);
+        let mut seeds = fastrand::Rng::with_seed(plan.seed);
         for (client, reply) in replies.iter().enumerate() {
             let mut random = seeds.fork();
             threads.extend(repeat(1, move |_| {
-                sleep(random.u64(think.min(1)..=2 * think));
+                if random.u64(..mean_sleep) < think {
+                    sleep(random.u64(1..=2 * (mean_sleep - late)));
+                }
                 let start = nanos();
                 work(CLIENT_WORK);
                 let mut queue = jobs.when(OFFERED, |_| true);
@@ -79,7 +84,7 @@ impl Server {
     fn measure<C: Channel>(self, options: &Options, plan: Plan) -> Result<Counts> {
         let mut sum = Counts::default();
         for plan in options.seeded(plan) {
-            let counts = simulate(plan, || self.threads::<C>(plan.seed));
+            let counts = simulate(plan, || self.threads::<C>(plan));
             let run = format!(
                 "{} clients, {} CPUs, seed {}",
                 self.clients, plan.cpus, plan.seed
@@ -124,12 +129,10 @@ fn measure_loads(options: &Options, plan: Plan, clients: usize) -> Result<Vec<[C
     let baseline =
         |clients, think| Server { clients, think }.measure::<BaselineCondvars>(options, plan);
     let full = baseline(clients, 0)?;
-    // What a client's round takes on an idle machine, besides the time that it asks to sleep.
-    let late = (plan.costs.timer_slack + plan.costs.wake_up) / NANOSECOND;
-    let round = baseline(1, 0)?.nanos() + late as f64;
+    let idle_latency = baseline(1, 0)?.nanos();
     let at = |&(_, load): &(_, f64)| {
         let (think, theirs) = if load < 1.0 {
-            let think = (clients as f64 * full.nanos() / load - round).max(1.0) as u64;
+            let think = (clients as f64 * full.nanos() / load - idle_latency).max(1.0) as u64;
             (think, baseline(clients, think)?)
         } else {
             (0, full)
