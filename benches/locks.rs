@@ -1,6 +1,6 @@
 //! Criterion over the cells of `futexkit bench`: every lock beside pthread, alone and contended.
 //!
-//! It runs the cells that are ranked by time, and does not interleave the locks.
+//! It runs the cells that are ranked by time alone, and does not interleave the locks.
 
 use std::time::Duration;
 
@@ -29,7 +29,7 @@ fn suites(criterion: &mut Criterion) {
     for suite in SUITES.iter().filter(|suite| !suite.introductory) {
         for cell in (suite.cells)(cpus)
             .iter()
-            .filter(|cell| cell.headline == Headline::Time)
+            .filter(|cell| cell.headline == Headline::Time && !cell.is_about_latency())
         {
             let mut group = criterion.benchmark_group(format!("{}/{}", suite.name, cell.name));
             group.sampling_mode(SamplingMode::Flat);

@@ -1,6 +1,11 @@
 //! One situation in which locks are compared.
 
-use crate::{Contention, Exchange, Mix, Process, Reads, Scene};
+use crate::{
+    Contention, Error, Exchange, Mix, Plan, Primitive, Process, Reads, Scene, Server, Tail,
+};
+
+/// The runs whose median is std's capacity. Trades time against a steady load.
+const CAPACITY_RUNS: usize = 3;
 
 /// What the threads of a cell do.
 #[derive(Clone, Copy, Debug)]
@@ -15,6 +20,10 @@ pub enum Workload {
     ReadMostly(Reads),
     /// They use one of the other primitives, or play a part of a service.
     Family(Scene, Contention),
+    /// They send requests, or serve them.
+    Server(Server),
+    /// A few of them risk long waits.
+    Tail(Primitive, Tail),
 }
 
 /// The figure by which a cell ranks the locks. Lower is better.
@@ -28,6 +37,8 @@ pub enum Headline {
     LongestWait,
     /// The median wait of a run.
     MedianWait,
+    /// The 99th percentile of a run's waits.
+    P99Wait,
     /// Failed futex waits for each that slept.
     FailedWaits,
 }
@@ -79,7 +90,33 @@ impl Cell {
             Workload::RwLock(mix) => mix.load.threads,
             Workload::ReadMostly(load) => load.threads,
             Workload::Condvar(load) => load.threads(),
+            Workload::Server(server) => server.threads(),
+            Workload::Tail(_, tail) => tail.threads(),
         }
+    }
+
+    /// Whether the cell is judged by time, CPU time, p50 and p99 together.
+    pub fn is_about_latency(&self) -> bool {
+        matches!(self.workload, Workload::Server(_) | Workload::Tail(..))
+    }
+
+    /// The cell as it is to run now. For a server below full load, this measures std's capacity
+    /// and sets the rate from it.
+    pub fn calibrated(&self, plan: &Plan) -> Result<Self, Error> {
+        let mut cell = self.clone();
+        if let Workload::Server(server) = &mut cell.workload
+            && server.load_percent < 100
+        {
+            let std = crate::locks::of_std();
+            let mut rates = [0.0; CAPACITY_RUNS];
+            for rate in &mut rates {
+                let sample = std.run(self, plan)?;
+                *rate = sample.operations() as f64 / sample.elapsed.as_secs_f64();
+            }
+            rates.sort_by(f64::total_cmp);
+            server.rate = Some(rates[CAPACITY_RUNS / 2] * f64::from(server.load_percent) / 100.0);
+        }
+        Ok(cell)
     }
 
     /// Whether the cell measures speed under contention.

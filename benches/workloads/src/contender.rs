@@ -2,7 +2,10 @@
 
 use crate::affinity::{move_to_cpu, on_one_cpu};
 use crate::child::in_child;
+use crate::erased::{self, NewGate, NewHold, NewQueue};
+use crate::locks::{PRELOAD, SPIN_OFF, linkage};
 use crate::{Cell, Contention, Error, Exchange, Lock, Mix, Plan, ReadWrite};
+use crate::{Primitive, server, tail};
 use crate::{Process, Reads, TimedWait, calls, read_mostly, service};
 use crate::{Sample, Scene, Wait, Workload, condvar, mutex, rwlock};
 
@@ -31,6 +34,9 @@ pub struct Contender {
     rwlock: Option<Runner<Mix>>,
     read_mostly: Option<Runner<Reads>>,
     family: [Option<Runner<Contention>>; Scene::COUNT],
+    queue: Option<NewQueue>,
+    gate: Option<NewGate>,
+    holds: [Option<NewHold>; Primitive::COUNT],
 }
 
 impl Contender {
@@ -45,6 +51,9 @@ impl Contender {
             rwlock: None,
             read_mostly: None,
             family: [None; Scene::COUNT],
+            queue: None,
+            gate: None,
+            holds: [None; Primitive::COUNT],
         }
     }
 
@@ -55,16 +64,20 @@ impl Contender {
             ..Self::named(name, role)
         }
         .and(Scene::BusyOwner, mutex::run::<mutex::Plain<L>>)
+        .and_hold(Primitive::Mutex, erased::mutex::<L>)
     }
 
     /// A mutex and its condition variable.
     pub fn with_condvar<L: Wait>(name: &'static str, role: Role) -> Self {
         Self {
             condvar: Some(condvar::run::<L>),
+            queue: Some(erased::queue::<L>),
+            gate: Some(erased::gate::<L>),
             ..Self::mutex::<L>(name, role)
         }
         .and(Scene::WakeAll, service::wake_all::<L>)
         .and(Scene::Paced, service::paced::<L>)
+        .and_hold(Primitive::Condvar, erased::token::<L>)
     }
 
     /// A mutex and its condition variable, which can time out.
@@ -76,6 +89,7 @@ impl Contender {
     pub fn and_rwlock<L: ReadWrite>(mut self) -> Self {
         self.rwlock = Some(rwlock::run::<L>);
         self.and(Scene::Writers, service::writers::<L>)
+            .and_hold(Primitive::RwLock, erased::rwlock::<L>)
             .and_read_mostly::<L>()
     }
 
@@ -95,6 +109,26 @@ impl Contender {
         self
     }
 
+    pub(crate) fn and_hold(mut self, primitive: Primitive, new: NewHold) -> Self {
+        self.holds[primitive as usize] = Some(new);
+        self
+    }
+
+    /// Takes from `other` the workloads that this one lacks.
+    pub(crate) fn or(self, other: Self) -> Self {
+        Self {
+            mutex: self.mutex.or(other.mutex),
+            condvar: self.condvar.or(other.condvar),
+            rwlock: self.rwlock.or(other.rwlock),
+            read_mostly: self.read_mostly.or(other.read_mostly),
+            family: std::array::from_fn(|i| self.family[i].or(other.family[i])),
+            queue: self.queue.or(other.queue),
+            gate: self.gate.or(other.gate),
+            holds: std::array::from_fn(|i| self.holds[i].or(other.holds[i])),
+            ..self
+        }
+    }
+
     /// Whether this is the kind of primitive that `cell` measures.
     pub fn supports(&self, cell: &Cell) -> bool {
         match cell.workload {
@@ -103,6 +137,8 @@ impl Contender {
             Workload::RwLock(_) => self.rwlock.is_some(),
             Workload::ReadMostly(_) => self.read_mostly.is_some(),
             Workload::Family(scene, _) => self.family[scene as usize].is_some(),
+            Workload::Server(_) => self.queue.is_some(),
+            Workload::Tail(primitive, _) => self.holds[primitive as usize].is_some(),
         }
     }
 
@@ -123,18 +159,32 @@ impl Contender {
             Workload::Family(scene, load) => {
                 self.family[*scene as usize].ok_or(Error::Unsupported)?(load, plan)
             }
+            Workload::Server(shape) => {
+                server::run(self.queue.ok_or(Error::Unsupported)?, *shape, plan)
+            }
+            Workload::Tail(primitive, tail) => {
+                let hold = self.holds[*primitive as usize].ok_or(Error::Unsupported)?;
+                tail::run(*tail, hold, self.gate, plan)
+            }
         };
         let run = || if cell.one_cpu { on_one_cpu(run) } else { run() };
-        if cell.process == Process::Same && !plan.count_calls {
+        linkage::bind(self.name == PRELOAD);
+        let spin_off = self.name == SPIN_OFF;
+        if cell.process == Process::Same && !plan.count_calls && !spin_off {
             return run();
         }
-        in_child(plan, || prepare_process(plan).and_then(|()| run()))
+        in_child(plan, || {
+            if spin_off {
+                futexkit::disable_spinning();
+            }
+            prepare_process(plan).and_then(|()| run())
+        })
     }
 }
 
 fn prepare_process(plan: &Plan) -> Result<(), Error> {
     match plan.process {
-        Process::Same | Process::MainWorks { pinned: false } => {}
+        Process::Same | Process::Own | Process::MainWorks { pinned: false } => {}
         // The threads pin themselves later, when a refusal could no longer be reported.
         Process::MainWorks { pinned: true } => move_to_cpu(0)?,
         Process::Sleepers { count, hash_slots } => {

@@ -35,6 +35,8 @@ const GRACE: Duration = Duration::from_millis(250);
 pub enum Process {
     /// The caller's.
     Same,
+    /// A new one.
+    Own,
     /// A new one, whose main thread is the first of the cell's threads.
     MainWorks {
         /// Whether each thread is kept on a CPU of its own.

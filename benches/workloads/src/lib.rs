@@ -13,6 +13,7 @@ mod cell;
 mod child;
 mod condvar;
 mod contender;
+mod erased;
 mod family;
 mod harness;
 mod hurry;
@@ -21,9 +22,12 @@ mod mutex;
 mod probe;
 mod read_mostly;
 mod rwlock;
+mod server;
 mod service;
 mod suites;
+mod tail;
 mod traits;
+mod wake_up;
 mod work;
 
 pub use affinity::allowed_cpus;
@@ -31,18 +35,24 @@ pub use calls::Calls;
 pub use cell::{Cell, Headline, Workload};
 pub use condvar::Exchange;
 pub use contender::{Contender, Role};
+pub use erased::Access;
 pub use family::{Scene, pool_permits};
 pub use harness::{Plan, Process, Sample};
-pub use locks::{BASELINE, OPTIONAL_PEERS, contenders, spin_contenders};
+pub use locks::{
+    BASELINE, OPTIONAL_PEERS, PRELOAD, SPIN_OFF, contenders, spin_contenders, spin_off,
+};
 pub use mutex::Contention;
 pub use read_mostly::Reads;
 pub use rwlock::{Mix, Pair, ReadWrite};
+pub use server::Server;
 pub use service::SLOW_READERS;
 pub use suites::{SLEEPING_LOCKS, SUITES, Suite};
+pub use tail::{Primitive, Tail};
 pub use traits::{Data, Lock, TimedWait, Wait};
+pub use wake_up::wake_up_cost;
 pub use work::step_nanos;
 
-/// The most threads that a cell may have.
+/// The most threads that a custom cell may have.
 pub const MAX_THREADS: usize = 1024;
 
 /// Why a run gave no figures.
@@ -73,6 +83,12 @@ pub enum Error {
     /// The system refused to show or change the CPUs that the process may use.
     #[error("cannot read or set CPU affinity: {0}")]
     Affinity(std::io::Error),
+    /// The system refused to lower a thread's priority.
+    #[error("cannot lower a thread's priority: {0}")]
+    Priority(std::io::Error),
+    /// A connection could not be made, or broke.
+    #[error("cannot use loopback sockets: {0}")]
+    Socket(std::io::Error),
     /// The system does not show which threads sleep.
     #[error("cannot read /proc/self/task: {0}")]
     Proc(std::io::Error),

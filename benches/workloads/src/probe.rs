@@ -1,6 +1,6 @@
 //! Timing of single waits, which compiles to nothing in the throughput pass.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 
@@ -36,6 +36,17 @@ fn histogram() -> Histogram<u64> {
     Histogram::new_with_max(86_400_000_000_000, 2).expect("the bounds are valid")
 }
 
+impl Timed {
+    #[inline]
+    pub fn add(&mut self, wait: Duration) {
+        self.0.saturating_record(wait.as_nanos() as u64);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
 impl Default for Timed {
     fn default() -> Self {
         Self(histogram())
@@ -53,7 +64,7 @@ impl Probe for Timed {
     #[inline]
     fn record(&mut self, since: Self::Stamp) {
         if let Some(since) = since {
-            self.0.saturating_record(since.elapsed().as_nanos() as u64);
+            self.add(since.elapsed());
         }
     }
 

@@ -4,6 +4,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use crate::harness::{Aligned, Stop, race};
 use crate::probe::{Probe, probed};
@@ -124,6 +125,14 @@ fn visit<L: ReadWrite, P: Probe>(
 pub(crate) struct Dice(u64);
 
 impl Dice {
+    /// The time to the next of events that come at random, `mean` seconds apart.
+    /// The first is far too long from the seed zero.
+    pub fn gap(&mut self, mean: f64) -> Duration {
+        const STEPS: u32 = 1 << 24;
+        let uniform = (self.below(STEPS) + 1) as f64 / f64::from(STEPS);
+        Duration::from_secs_f64(mean * uniform.recip().ln())
+    }
+
     pub fn new(thread: usize) -> Self {
         Self(thread as u64)
     }

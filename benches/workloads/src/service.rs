@@ -23,10 +23,10 @@ pub const SLOW_READERS: usize = 4;
 
 /// CPU time that goes on staging a workload, and is no cost of the lock.
 #[derive(Clone, Default)]
-struct Staging(Arc<AtomicU64>);
+pub(crate) struct Staging(Arc<AtomicU64>);
 
 impl Staging {
-    fn does<R>(&self, work: impl FnOnce() -> R) -> R {
+    pub fn does<R>(&self, work: impl FnOnce() -> R) -> R {
         let before = thread_cpu_time();
         let result = work();
         self.0
@@ -34,7 +34,7 @@ impl Staging {
         result
     }
 
-    fn deduct_from(&self, sample: &mut Sample) {
+    pub fn deduct_from(&self, sample: &mut Sample) {
         sample.cpu -= Duration::from_nanos(self.0.load(Relaxed));
     }
 }

@@ -29,6 +29,10 @@
 //! | `once` | 1 | `Once` | `pthread_once` | A call after the first |
 //! | `monitor` | 2, 8 | `Monitor` | A mutex and two condvars | An item through the queue of 16 slots |
 //!
+//! # `server` and `tail`
+//!
+//! `docs/bench.md` lists their cells.
+//!
 //! # `service`
 //!
 //! A cell that the machine cannot stage is left
@@ -52,6 +56,7 @@
 
 use std::time::Duration;
 
+use crate::{Access, PRELOAD, Primitive, SPIN_OFF, Server, Tail};
 use crate::{BASELINE, Cell, Contention, Exchange, Headline, MAX_THREADS, Mix, Process, Reads};
 use crate::{SLOW_READERS, Scene, Workload, calls, service};
 
@@ -116,6 +121,27 @@ pub const SUITES: &[Suite] = &[
         introductory: false,
     },
     Suite {
+        name: "server",
+        cells: server,
+        locks: &["Mutex", SPIN_OFF, PRELOAD, BASELINE, "std"],
+        introductory: false,
+    },
+    Suite {
+        name: "tail",
+        cells: tail,
+        locks: &[
+            "Mutex",
+            "RwLock",
+            "ReadMostlyLock",
+            "futexkit",
+            SPIN_OFF,
+            PRELOAD,
+            BASELINE,
+            "std",
+        ],
+        introductory: false,
+    },
+    Suite {
         name: "read-mostly",
         cells: read_mostly,
         locks: SLEEPING_LOCKS,
@@ -162,6 +188,16 @@ fn quick(cpus: usize) -> Vec<Cell> {
         series("tiny", &[2, 8], TINY),
         series("long", &[2], LONG),
         vec![named("oversubscribed", (8 * cpus).min(MAX_THREADS), SHORT)],
+        vec![
+            Cell::new(
+                "hand-off",
+                Workload::Condvar(Exchange::PingPong { busy: 0 }),
+            ),
+            Cell {
+                headline: Headline::MedianWait,
+                ..server_cell("server".into(), pool(128), 50)
+            },
+        ],
     ]
     .concat()
 }
@@ -363,4 +399,115 @@ fn read_mostly(_: usize) -> Vec<Cell> {
     };
     let shares = [300_000, 30_000, 3_000, 300, 30, 7, 2].map(Some);
     [None].into_iter().chain(shares).flat_map(row).collect()
+}
+
+/// A cell that times its waits in every run, in a new process each time.
+fn latency_cell(name: String, workload: Workload, headline: Headline) -> Cell {
+    Cell {
+        process: Process::Own,
+        sparse: true,
+        headline,
+        ..Cell::new(name, workload)
+    }
+}
+
+fn pool(clients: usize) -> Server {
+    Server {
+        clients,
+        stages: 1,
+        workers: (clients / 4).clamp(1, 32),
+        sockets: false,
+        load_percent: 100,
+        rate: None,
+    }
+}
+
+fn server_cell(name: String, shape: Server, load_percent: u32) -> Cell {
+    let headline = if load_percent < 100 {
+        Headline::P99Wait
+    } else {
+        Headline::Time
+    };
+    latency_cell(
+        name,
+        Workload::Server(Server {
+            load_percent,
+            ..shape
+        }),
+        headline,
+    )
+}
+
+fn server(_: usize) -> Vec<Cell> {
+    let tcp = |clients| Server {
+        sockets: true,
+        ..pool(clients)
+    };
+    let pipeline = Server {
+        stages: 4,
+        workers: 1,
+        ..pool(16)
+    };
+    let shapes = ([2, 16, 128, 500].map(|n| ("pool", pool(n))).into_iter()).chain([
+        ("tcp", tcp(16)),
+        ("tcp", tcp(128)),
+        ("pipeline", pipeline),
+    ]);
+    let loads = |(kind, shape): (&str, Server)| {
+        [("quarter", 25), ("half", 50), ("full", 100)].map(|(load, percent)| {
+            server_cell(format!("{kind}-{}-{load}", shape.clients), shape, percent)
+        })
+    };
+    shapes.flat_map(loads).collect()
+}
+
+fn tail(cpus: usize) -> Vec<Cell> {
+    use Access::{Read, Write};
+    use Headline::{LongestWait, MedianWait, P99Wait, Time};
+    use Primitive::{Condvar, Mutex, ReadMostly, RwLock, Semaphore, Upgradable};
+    let cell = |(name, primitive, tail, headline, stretch): (&str, _, _, _, _)| Cell {
+        stretch,
+        ..latency_cell(name.into(), Workload::Tail(primitive, tail), headline)
+    };
+    let mut cells = Vec::new();
+    for (kind, primitive, rare, others) in [
+        ("mutex", Mutex, Write, Write),
+        ("writer", RwLock, Write, Read),
+        ("reader", RwLock, Read, Write),
+        ("semaphore", Semaphore, Write, Write),
+        ("condvar", Condvar, Write, Write),
+    ] {
+        for busy in [16, 64] {
+            for (priority, nice) in [("equal", 0), ("niced", 10)] {
+                let name = format!("rare-{kind}-{busy}-{priority}");
+                let tail = Tail::Rare {
+                    rare,
+                    others,
+                    busy,
+                    nice,
+                };
+                cells.push(cell((&name, primitive, tail, P99Wait, 1)));
+            }
+        }
+    }
+    let hogs = cpus.min(MAX_THREADS);
+    let (nice, idle) = (
+        Tail::NiceWaiter { hogs },
+        Tail::IdleWaiter { waiters: 16, hogs },
+    );
+    let (backlog, behind) = (Tail::Backlog(10_000), Tail::BehindReaders(150));
+    let (fresh, churned) = (Tail::Churn(0), Tail::Churn(20_000));
+    let rest = [
+        ("slow-mutex", Mutex, nice, P99Wait, 2),
+        ("slow-rwlock", RwLock, nice, P99Wait, 2),
+        ("slow-semaphore", Semaphore, nice, P99Wait, 2),
+        ("slow-notify-all", Condvar, idle, P99Wait, 2),
+        ("crowd-writers-150", RwLock, behind, LongestWait, 2),
+        ("crowd-upgraders-150", Upgradable, behind, LongestWait, 2),
+        ("backlog-10000", RwLock, backlog, Time, 5),
+        ("churn-before", ReadMostly, fresh, MedianWait, 1),
+        ("churn-after", ReadMostly, churned, MedianWait, 1),
+    ];
+    cells.extend(rest.map(cell));
+    cells
 }

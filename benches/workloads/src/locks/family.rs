@@ -8,11 +8,12 @@ use futexkit::shared::Segment;
 
 use super::{Pi, posix, pthread};
 use crate::condvar::{Event, Guarded, even_queue};
+use crate::erased::{self, Access, Hold};
 use crate::family::{Barrier, Once, Semaphore, barrier, convoy, hand_off, once, pool};
 use crate::harness::Aligned;
 use crate::mutex::{self, Counter, Plain};
 use crate::service::{turns, wake_nobody};
-use crate::{Contender, Data, Error, Pair, ReadWrite, Scene};
+use crate::{Contender, Data, Error, Pair, Primitive, ReadWrite, Scene};
 
 pub(super) fn ours(contender: Contender) -> Contender {
     contender
@@ -30,6 +31,10 @@ pub(super) fn ours(contender: Contender) -> Contender {
         .and(Scene::Turns, turns::<Monitor>)
         .and(Scene::Convoy, convoy::<futexkit::Semaphore>)
         .and(Scene::Wake, wake_nobody)
+        .and_hold(
+            Primitive::Semaphore,
+            erased::semaphore::<futexkit::Semaphore>,
+        )
 }
 
 pub(super) fn of_libc(contender: Contender) -> Contender {
@@ -46,6 +51,7 @@ pub(super) fn of_libc(contender: Contender) -> Contender {
         .and(Scene::Monitor, even_queue::<pthread::Normal>)
         .and(Scene::Turns, turns::<pthread::Normal>)
         .and(Scene::Convoy, convoy::<posix::Sem>)
+        .and_hold(Primitive::Semaphore, erased::semaphore::<posix::Sem>)
 }
 
 pub(super) fn of_std(contender: Contender) -> Contender {
@@ -53,6 +59,21 @@ pub(super) fn of_std(contender: Contender) -> Contender {
         .and_rwlock::<std_sync::RwLock<Pair>>()
         .and(Scene::Barrier, barrier::<std_sync::Barrier>)
         .and(Scene::Once, once::<std_sync::Once>)
+}
+
+/// `RwLock`, written to by way of an upgradable read.
+pub(super) fn upgradable() -> Result<Box<dyn Hold>, Error> {
+    let lock = futexkit::RwLock::new(());
+    erased::held_by(move |access, body| match access {
+        Access::Read => {
+            let _held = lock.read();
+            body();
+        }
+        Access::Write => {
+            let _held = futexkit::RwLockUpgradableReadGuard::upgrade(lock.upgradable_read());
+            body();
+        }
+    })
 }
 
 /// Implements [`ReadWrite`] for `$lock`, whose guards `$unwrap` gets at.

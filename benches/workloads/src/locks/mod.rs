@@ -12,6 +12,7 @@
 mod abseil;
 mod family;
 mod foreign;
+pub(crate) mod linkage;
 #[cfg(feature = "nsync")]
 mod nsync;
 mod posix;
@@ -22,7 +23,7 @@ use std::time::Duration;
 
 use crate::Role::{Ours, Peer};
 use crate::mutex::{self, Plain};
-use crate::{Contender, Data, Lock, Pair, Scene, TimedWait, Wait};
+use crate::{Contender, Data, Lock, Pair, Primitive, Scene, TimedWait, Wait, erased};
 
 /// The spin locks, with the condvar that they use.
 mod spin {
@@ -168,6 +169,12 @@ impl Lock for NoSpin {
 /// The peer that ratios are taken against.
 pub const BASELINE: &str = "pthread";
 
+/// The C library's interface as futexkit's preload serves it. It exists only under the preload.
+pub const PRELOAD: &str = "preload";
+
+/// The name of [`spin_off`].
+pub const SPIN_OFF: &str = "spin-off";
+
 /// Each peer that needs a cargo feature, and that feature.
 pub const OPTIONAL_PEERS: &[(&str, &str)] = &[
     ("parking_lot-0.13", "parking_lot"),
@@ -192,22 +199,42 @@ pub fn spin_contenders() -> Vec<Contender> {
     .into()
 }
 
+/// futexkit's usual lock for each cell, in a process where spinning is disabled.
+pub fn spin_off() -> Contender {
+    let all = contenders();
+    ["Mutex", "ReadMostlyLock", "RwLock", "futexkit"]
+        .iter()
+        .flat_map(|&name| all.iter().find(|lock| lock.name == name).copied())
+        .fold(Contender::named(SPIN_OFF, Ours), Contender::or)
+}
+
+pub(crate) fn of_std() -> Contender {
+    family::of_std(Contender::with_timeouts::<Std>("std", Peer))
+}
+
 /// Every other lock in this build.
 pub fn contenders() -> Vec<Contender> {
-    vec![
+    let pthread = family::of_libc(Contender::with_timeouts::<pthread::Normal>(BASELINE, Peer));
+    let mut all = vec![
         Contender::with_timeouts::<TwoPhase>("Mutex", Ours),
         Contender::with_condvar::<Bit31>("Bit31Mutex", Ours),
         Contender::with_condvar::<Queue>("QueueMutex", Ours),
         Contender::with_condvar::<Asymmetric>("AsymmetricMutex", Ours),
         Contender::named("NoSpinMutex", Ours).and(Scene::BusyOwner, mutex::run::<Plain<NoSpin>>),
-        Contender::named("RwLock", Ours).and_rwlock::<futexkit::RwLock<Pair>>(),
+        Contender::named("RwLock", Ours)
+            .and_rwlock::<futexkit::RwLock<Pair>>()
+            .and_hold(Primitive::Upgradable, family::upgradable),
         Contender::named("ReadMostlyLock", Ours)
-            .and_read_mostly::<futexkit::ReadMostlyLock<Pair>>(),
+            .and_read_mostly::<futexkit::ReadMostlyLock<Pair>>()
+            .and_hold(
+                Primitive::ReadMostly,
+                erased::rwlock::<futexkit::ReadMostlyLock<Pair>>,
+            ),
         family::ours(Contender::named("futexkit", Ours)),
-        family::of_libc(Contender::with_timeouts::<pthread::Normal>(BASELINE, Peer)),
+        pthread,
         #[cfg(target_env = "gnu")]
         Contender::with_condvar::<pthread::Adaptive>("pthread-adaptive", Peer),
-        family::of_std(Contender::with_timeouts::<Std>("std", Peer)),
+        of_std(),
         #[cfg(feature = "parking_lot")]
         Contender::with_timeouts::<ParkingLot013>("parking_lot-0.13", Peer)
             .and_rwlock::<parking_lot::RwLock<Pair>>(),
@@ -223,5 +250,10 @@ pub fn contenders() -> Vec<Contender> {
         Contender::with_condvar::<nsync::Nsync>("nsync", Peer),
         #[cfg(feature = "abseil")]
         Contender::with_condvar::<abseil::Abseil>("abseil", Peer),
-    ]
+    ];
+    if linkage::is_preloaded() {
+        let ours = all.partition_point(|lock| lock.role == Ours);
+        all.insert(ours, Contender::named(PRELOAD, Ours).or(pthread));
+    }
+    all
 }

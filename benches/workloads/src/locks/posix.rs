@@ -8,6 +8,7 @@ use std::ptr::NonNull;
 use nix::errno::Errno;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 
+use super::linkage;
 use crate::family::{Barrier, Once, Semaphore};
 use crate::mutex::Counter;
 use crate::{Error, Pair, ReadWrite};
@@ -61,7 +62,7 @@ pub(super) struct Sem(Page<libc::sem_t>);
 impl Semaphore for Sem {
     fn holding(permits: usize) -> Result<Self, Error> {
         // SAFETY: the page has room for a `sem_t`.
-        let init = |sem| match unsafe { libc::sem_init(sem, 0, permits as u32) } {
+        let init = |sem| match unsafe { linkage::sem_init(sem, 0, permits as u32) } {
             0 => 0,
             _ => Errno::last_raw(),
         };
@@ -71,19 +72,19 @@ impl Semaphore for Sem {
     #[inline(always)]
     fn take(&self) {
         // SAFETY: `holding` initialised it. Only a signal makes the call fail.
-        while unsafe { libc::sem_wait(self.0.get()) } != 0 {}
+        while unsafe { linkage::sem_wait(self.0.get()) } != 0 {}
     }
 
     #[inline(always)]
     fn give(&self) {
         // SAFETY: `holding` initialised it.
-        unsafe { libc::sem_post(self.0.get()) };
+        unsafe { linkage::sem_post(self.0.get()) };
     }
 
     fn permits(&self) -> u64 {
         let mut value = 0;
         // SAFETY: `holding` initialised it, and `value` is writable.
-        unsafe { libc::sem_getvalue(self.0.get(), &mut value) };
+        unsafe { linkage::sem_getvalue(self.0.get(), &mut value) };
         value as u64
     }
 }
@@ -93,14 +94,17 @@ pub(super) struct PthreadBarrier(Page<libc::pthread_barrier_t>);
 impl Barrier for PthreadBarrier {
     fn of(threads: usize) -> Result<Self, Error> {
         // SAFETY: the page has room for a barrier, and null means the default attributes.
-        let init = |at| unsafe { libc::pthread_barrier_init(at, std::ptr::null(), threads as u32) };
+        let init =
+            |at| unsafe { linkage::pthread_barrier_init(at, std::ptr::null(), threads as u32) };
         Page::new("a pthread barrier", MapFlags::MAP_PRIVATE, init).map(Self)
     }
 
     #[inline(always)]
     fn meet(&self) -> bool {
         // SAFETY: `of` initialised it.
-        unsafe { libc::pthread_barrier_wait(self.0.get()) == libc::PTHREAD_BARRIER_SERIAL_THREAD }
+        unsafe {
+            linkage::pthread_barrier_wait(self.0.get()) == libc::PTHREAD_BARRIER_SERIAL_THREAD
+        }
     }
 }
 
@@ -143,14 +147,14 @@ impl PthreadRwLock {
     #[inline(always)]
     fn under<R>(
         &self,
-        lock: unsafe extern "C" fn(*mut libc::pthread_rwlock_t) -> i32,
+        lock: unsafe fn(*mut libc::pthread_rwlock_t) -> i32,
         f: impl FnOnce(&Pair) -> R,
     ) -> R {
         // SAFETY: the lock is initialised, stays in place and is unlocked by the thread that took it.
         unsafe {
             lock(self.lock.get());
             let result = f(&self.data);
-            libc::pthread_rwlock_unlock(self.lock.get());
+            linkage::pthread_rwlock_unlock(self.lock.get());
             result
         }
     }
@@ -159,12 +163,12 @@ impl PthreadRwLock {
 impl ReadWrite for PthreadRwLock {
     #[inline(always)]
     fn reading<R>(&self, f: impl FnOnce(&Pair) -> R) -> R {
-        self.under(libc::pthread_rwlock_rdlock, f)
+        self.under(linkage::pthread_rwlock_rdlock, f)
     }
 
     #[inline(always)]
     fn writing<R>(&self, f: impl FnOnce(&Pair) -> R) -> R {
-        self.under(libc::pthread_rwlock_wrlock, f)
+        self.under(linkage::pthread_rwlock_wrlock, f)
     }
 }
 
@@ -198,7 +202,7 @@ impl<const KIND: u8> Counter for Special<KIND> {
                     }
                     _ => 0,
                 },
-                libc::pthread_mutex_init(&raw mut (*page).0, at),
+                linkage::pthread_mutex_init(&raw mut (*page).0, at),
                 libc::pthread_mutexattr_destroy(at),
             ];
             errors.into_iter().find(|&errno| errno != 0).unwrap_or(0)
@@ -218,13 +222,13 @@ impl<const KIND: u8> Counter for Special<KIND> {
             let mutex = &raw mut (*page).0;
             for _ in 0..depth {
                 assert!(
-                    libc::pthread_mutex_lock(mutex) == 0,
+                    linkage::pthread_mutex_lock(mutex) == 0,
                     "pthread_mutex_lock failed"
                 );
             }
             let result = f(&mut (*page).1);
             for _ in 0..depth {
-                libc::pthread_mutex_unlock(mutex);
+                linkage::pthread_mutex_unlock(mutex);
             }
             result
         }

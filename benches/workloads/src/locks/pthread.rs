@@ -5,6 +5,7 @@ use std::time::Duration;
 use nix::sys::time::TimeSpec;
 use nix::time::ClockId;
 
+use super::linkage;
 use crate::{Data, TimedWait};
 
 macro_rules! pthread_lock {
@@ -12,12 +13,12 @@ macro_rules! pthread_lock {
         super::foreign::foreign_lock!($name {
             mutex: libc::pthread_mutex_t = $initializer,
             condvar: libc::pthread_cond_t = libc::PTHREAD_COND_INITIALIZER,
-            lock: libc::pthread_mutex_lock,
-            try_lock: libc::pthread_mutex_trylock => |error| error == 0,
-            unlock: libc::pthread_mutex_unlock,
-            wait: libc::pthread_cond_wait,
-            notify_one: libc::pthread_cond_signal,
-            notify_all: libc::pthread_cond_broadcast,
+            lock: linkage::pthread_mutex_lock,
+            try_lock: linkage::pthread_mutex_trylock => |error| error == 0,
+            unlock: linkage::pthread_mutex_unlock,
+            wait: linkage::pthread_cond_wait,
+            notify_one: linkage::pthread_cond_signal,
+            notify_all: linkage::pthread_cond_broadcast,
         });
     };
 }
@@ -37,7 +38,7 @@ impl TimedWait for Normal {
         let mutex = lock_api::MutexGuard::mutex(&guard);
         // SAFETY: the guard shows that this thread holds the mutex, as it does again afterwards.
         unsafe {
-            libc::pthread_cond_timedwait(condvar.0.get(), mutex.raw().0.get(), deadline.as_ref())
+            linkage::pthread_cond_timedwait(condvar.0.get(), mutex.raw().0.get(), deadline.as_ref())
         };
         guard
     }

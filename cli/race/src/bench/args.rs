@@ -33,7 +33,7 @@ pub struct Args {
     #[arg(conflicts_with_all = ["threads", "inside", "outside"])]
     pub cells: Vec<String>,
 
-    /// The locks to race: names (see --list), `ours`, `peers`, `spin` or `all`
+    /// The locks to race: names (see --list), `ours`, `peers`, `spin`, `spin-off` or `all`
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     pub locks: Vec<String>,
 

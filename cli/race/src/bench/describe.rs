@@ -1,7 +1,8 @@
 //! What a cell does, in words.
 
 use futexkit_workloads::{
-    Cell, Contention, Exchange, Process, SLOW_READERS, Scene, Workload, pool_permits,
+    Access, Cell, Contention, Exchange, Primitive, Process, SLOW_READERS, Scene, Server, Tail,
+    Workload, pool_permits,
 };
 
 use crate::units::{count, time};
@@ -9,7 +10,7 @@ use crate::units::{count, time};
 pub fn describe(cell: &Cell) -> String {
     let work = describe_work(cell);
     match cell.process {
-        Process::Same | Process::Sleepers { count: 0, .. } => work,
+        Process::Same | Process::Own | Process::Sleepers { count: 0, .. } => work,
         Process::MainWorks { pinned: false } => work + ", one the main thread",
         Process::MainWorks { pinned: true } => work + ", one the main thread, pinned",
         Process::Sleepers { count, hash_slots } => {
@@ -34,6 +35,8 @@ fn describe_work(cell: &Cell) -> String {
             None => format!("{threads} reading, no writes"),
             Some(n) => format!("{threads} reading, one write in {n}"),
         },
+        Workload::Server(server) => describe_server(server),
+        Workload::Tail(primitive, tail) => describe_tail(primitive, tail),
         Workload::Family(scene, load) => describe_scene(scene, &threads, load),
         Workload::Condvar(Exchange::PingPong { busy: 0 }) => format!("{threads} taking turns"),
         Workload::Condvar(Exchange::PingPong { busy }) => {
@@ -102,5 +105,54 @@ fn describe_scene(scene: Scene, threads: &str, load: Contention) -> String {
             let writers = count(load.threads - SLOW_READERS, "writer");
             format!("{writers} behind {SLOW_READERS} readers of {inside}")
         }
+    }
+}
+
+fn describe_server(server: Server) -> String {
+    let clients = count(server.clients, "client") + if server.sockets { " over TCP" } else { "" };
+    let workers = match (server.stages, count(server.workers, "worker")) {
+        (1, workers) => workers,
+        (stages, workers) => format!("{stages} stages of {workers}"),
+    };
+    match server.load_percent {
+        100 => format!("{clients}, {workers}, no pause between requests"),
+        percent => format!("{clients}, {workers}, at {percent}% of std's capacity"),
+    }
+}
+
+fn describe_tail(primitive: Primitive, tail: Tail) -> String {
+    let role = |access| match (primitive, access) {
+        (Primitive::Mutex, _) => "locker",
+        (Primitive::Condvar, _) => "condvar waiter",
+        (Primitive::Semaphore, _) => "semaphore user",
+        (_, Access::Read) => "reader",
+        (Primitive::Upgradable, Access::Write) => "upgrader",
+        (_, Access::Write) => "writer",
+    };
+    let writer = role(Access::Write);
+    match tail {
+        Tail::Rare {
+            rare,
+            others,
+            busy,
+            nice,
+        } => {
+            let scene = format!("a rare {} beside {busy} busy {}s", role(rare), role(others));
+            if nice == 0 {
+                scene
+            } else {
+                format!("{scene} of nice +{nice}")
+            }
+        }
+        Tail::NiceWaiter { .. } => format!("a {writer} beside one of nice 19, every CPU busy"),
+        Tail::IdleWaiter { waiters, .. } => {
+            format!("notify_all to {waiters} waiters and a SCHED_IDLE one, every CPU busy")
+        }
+        Tail::Backlog(writers) => format!("{writers} waiting {writer}s, until all are done"),
+        Tail::BehindReaders(writers) => {
+            format!("{writers} {writer}s behind {SLOW_READERS} slow readers")
+        }
+        Tail::Churn(0) => "a write in a new process".to_owned(),
+        Tail::Churn(threads) => format!("a write after {threads} short reader threads"),
     }
 }

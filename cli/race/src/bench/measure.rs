@@ -1,7 +1,7 @@
 //! Runs the selected locks through the selected cells, interleaved.
 
 use anyhow::Context;
-use futexkit_workloads::{Cell, Contender, Headline, Plan, Sample};
+use futexkit_workloads::{Cell, Contender, Headline, Plan, Sample, wake_up_cost};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::Args;
@@ -20,9 +20,12 @@ pub fn measure(args: &Args, selection: &Selection, machine: Machine) -> anyhow::
         )?)
         .with_finish(ProgressFinish::AndClear);
 
+    let wake_up = wake_up_cost()?;
     let (meter, mut cells, mut all_rounds) = (Meter::new()?, Vec::new(), Vec::new());
     for cell in &selection.cells {
         progress.set_message(cell.name.clone());
+        let calibrated = cell.calibrated(&Plan::lasting(args.duration));
+        let cell = &calibrated.with_context(|| format!("std's capacity in {}", cell.name))?;
         let (locks, mut rounds) = (selection.locks_for(cell), Vec::new());
         let mut pass = |runs, time_waits, count_calls| {
             let plan = Plan {
@@ -54,6 +57,7 @@ pub fn measure(args: &Args, selection: &Selection, machine: Machine) -> anyhow::
         args,
         selection.suite,
         machine,
+        wake_up,
         Noise::over(&all_rounds),
         cells,
     ))
@@ -63,7 +67,10 @@ pub fn measure(args: &Args, selection: &Selection, machine: Machine) -> anyhow::
 fn probed_runs(args: &Args, cell: &Cell) -> usize {
     match cell.headline {
         _ if cell.sparse => 0,
-        Headline::LongestWait | Headline::MedianWait | Headline::FailedWaits => args.runs,
+        Headline::LongestWait
+        | Headline::MedianWait
+        | Headline::P99Wait
+        | Headline::FailedWaits => args.runs,
         Headline::Time | Headline::Cpu => usize::from(!args.no_latency),
     }
 }

@@ -3,6 +3,7 @@
 mod args;
 mod chart;
 mod describe;
+mod latency;
 pub mod machine;
 mod measure;
 pub mod noise;

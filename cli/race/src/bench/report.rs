@@ -1,6 +1,8 @@
 //! The results of a benchmark. With its parts, it is the JSON format that `results.rs` describes:
 //! renaming or removing a field needs a new `FORMAT_VERSION`.
 
+use std::time::Duration;
+
 use futexkit_workloads::step_nanos;
 use serde::Serialize;
 
@@ -18,6 +20,7 @@ pub struct Report {
     format_version: u32,
     futexkit_version: &'static str,
     pub machine: Machine,
+    pub wake_up_ns: u64,
     pub settings: Settings,
     pub noise: Noise,
     pub cells: Vec<CellReport>,
@@ -37,6 +40,7 @@ impl Report {
         args: &Args,
         suite: &'static str,
         machine: Machine,
+        wake_up: Duration,
         noise: Noise,
         cells: Vec<CellReport>,
     ) -> Self {
@@ -44,6 +48,7 @@ impl Report {
             format_version: FORMAT_VERSION,
             futexkit_version: env!("CARGO_PKG_VERSION"),
             machine,
+            wake_up_ns: wake_up.as_nanos() as u64,
             noise,
             settings: Settings {
                 suite,

@@ -10,9 +10,10 @@
 //! | `format_version` | `1` |
 //! | `futexkit_version` | The version that measured |
 //! | `machine` | `cpu_model`, `cpus` (usable by the process), `architecture`, `kernel`, `libc`, `load_average` (before the run), `debug_build` |
+//! | `wake_up_ns` | The median time from waking a thread until it runs, on another CPU if there is one |
 //! | `settings` | `suite` (`custom` for custom cells), `runs`, `duration_ns`, `work_step_ns` (the calibration) |
 //! | `noise` | `stolen`, `throttled` and `other_load`, as fractions over the `rounds` that were kept; `spoilt_rounds` among those; `repeated_rounds`, which were thrown away |
-//! | `cells[]` | `name`, `description`, `threads`, `inside_ns`, `outside_ns`, `one_cpu`, `contended`, `summarised` (counts towards `summary`), `headline` (`time`, `cpu`, `longest_wait`, `median_wait` or `failed_waits`), its own `noise`, `results` |
+//! | `cells[]` | `name`, `description`, `threads`, `inside_ns`, `outside_ns`, `one_cpu`, `contended`, `summarised` (counts towards `summary`), `headline` (`time`, `cpu`, `longest_wait`, `median_wait`, `p99_wait` or `failed_waits`), `offered_per_second` (a server below full load), its own `noise`, `results` |
 //! | `summary[]` | For each of our locks: `lock`, and `geometric_mean` and `worst`, each `{vs_best_peer, vs_pthread, cpu_vs_pthread}` |
 //!
 //! Each of a cell's `results`:
@@ -24,14 +25,16 @@
 //! | `time_ns`, `cpu_ns`, `context_switches` | Spreads, an operation |
 //! | `least_share`, `greatest_share` | Spreads of the least and the most served thread's operations over the mean |
 //! | `wait_ns` | `p50`, `p99`, `p999`, `longest`: medians over the runs that timed waits |
+//! | `vs_std_or_pthread` | For our locks in server and tail cells: `time`, `cpu`, `p50` and `p99`, each over that of the better of the two peers. Below 1, ours is better |
 //! | `futex_calls` | Spreads of `failed_waits` and `empty_wakes` a sleep, and `runs[]` with the counts: `failed_waits`, `sleeps`, `empty_wakes` |
-//! | `hurried` | Whether any run was overdue and helped to its end |
+//! | `hurried` | Whether any run was overdue and helped to its end, or cut short |
 //! | `runs[]` | The throughput runs: `elapsed_ns`, `cpu_ns`, `voluntary_switches`, `involuntary_switches`, `thread_operations` |
 
 use futexkit_workloads::{BASELINE, Calls, Cell, Contender, Headline, Role, Sample, Workload};
 use serde::{Serialize, Serializer};
 
 use super::describe::describe;
+use super::latency::Costs;
 use super::noise::Noise;
 use crate::units::{digits, nanos};
 
@@ -47,16 +50,27 @@ pub struct CellReport {
     pub summarised: bool,
     #[serde(serialize_with = "headline_name")]
     pub headline: Headline,
+    offered_per_second: Option<f64>,
+    #[serde(skip)]
+    pub about_latency: bool,
     pub noise: Noise,
     pub results: Vec<LockReport>,
 }
 
 impl CellReport {
-    pub fn new(cell: &Cell, noise: Noise, results: Vec<LockReport>) -> Self {
+    pub fn new(cell: &Cell, noise: Noise, mut results: Vec<LockReport>) -> Self {
+        if cell.is_about_latency() {
+            for index in 0..results.len() {
+                results[index].vs_std_or_pthread = Costs::of(&results[index], &results);
+            }
+        }
         let load = match cell.workload {
             Workload::Mutex(load) | Workload::Family(_, load) => Some(load),
             Workload::RwLock(mix) => Some(mix.load),
-            Workload::Condvar(_) | Workload::ReadMostly(_) => None,
+            Workload::Condvar(_)
+            | Workload::ReadMostly(_)
+            | Workload::Server(_)
+            | Workload::Tail(..) => None,
         };
         Self {
             name: cell.name.clone(),
@@ -68,6 +82,11 @@ impl CellReport {
             contended: cell.contended(),
             summarised: cell.summarised(),
             headline: cell.headline,
+            offered_per_second: match cell.workload {
+                Workload::Server(server) => server.rate,
+                _ => None,
+            },
+            about_latency: cell.is_about_latency(),
             noise,
             results,
         }
@@ -94,6 +113,7 @@ impl CellReport {
             Headline::Cpu => Some("CPU time"),
             Headline::LongestWait => Some("longest wait"),
             Headline::MedianWait => Some("median wait"),
+            Headline::P99Wait => Some("p99 wait"),
             Headline::FailedWaits => Some("failed waits a sleep"),
         }
     }
@@ -119,6 +139,7 @@ fn headline_name<S: Serializer>(headline: &Headline, to: S) -> Result<S::Ok, S::
         Headline::Cpu => "cpu",
         Headline::LongestWait => "longest_wait",
         Headline::MedianWait => "median_wait",
+        Headline::P99Wait => "p99_wait",
         Headline::FailedWaits => "failed_waits",
     })
 }
@@ -134,23 +155,27 @@ pub struct LockReport {
     pub least_share: Spread,
     greatest_share: Spread,
     pub wait_ns: Option<Waits>,
+    pub vs_std_or_pthread: Option<Costs>,
     pub futex_calls: Option<FutexCalls>,
     /// Whether any run, of either kind, was hurried to its end.
     pub hurried: bool,
     runs: Vec<Run>,
-    /// The headline figure and the CPU time of each round, in order.
     #[serde(skip)]
-    rounds: Rounds,
+    pub rounds: Rounds,
 }
 
+/// The figures of each round, in order.
 #[derive(Debug)]
-struct Rounds {
+pub struct Rounds {
     headline: Vec<f64>,
-    cpu: Vec<f64>,
+    pub time: Vec<f64>,
+    pub cpu: Vec<f64>,
+    pub p50: Vec<f64>,
+    pub p99: Vec<f64>,
 }
 
 /// The median of each round's own ratio, which cancels drift between rounds.
-fn median_ratio(numerators: &[f64], denominators: &[f64]) -> f64 {
+pub fn median_ratio(numerators: &[f64], denominators: &[f64]) -> f64 {
     Spread::of(numerators.iter().zip(denominators).map(|(n, d)| n / d)).median
 }
 
@@ -179,14 +204,19 @@ impl LockReport {
                 .collect()
         };
         let longest: Vec<f64> = waits.iter().map(|run| run.max() as f64).collect();
+        let [p50, p99] = [0.5, 0.99].map(|quantile| -> Vec<f64> {
+            // At least a nanosecond, so that every ratio exists.
+            (waits
+                .iter()
+                .map(|run| run.value_at_quantile(quantile).max(1) as f64))
+            .collect()
+        });
         let headline = match cell.headline {
             Headline::Time => time.clone(),
             Headline::Cpu => cpu.clone(),
             Headline::LongestWait => longest.clone(),
-            Headline::MedianWait => waits
-                .iter()
-                .map(|run| run.value_at_quantile(0.5) as f64)
-                .collect(),
+            Headline::MedianWait => p50.clone(),
+            Headline::P99Wait => p99.clone(),
             Headline::FailedWaits => each_sleep(|run| run.failed_waits),
         };
         Self {
@@ -210,6 +240,7 @@ impl LockReport {
                     longest: spread(&longest).median,
                 }
             }),
+            vs_std_or_pthread: None,
             futex_calls: (!calls.is_empty()).then(|| FutexCalls {
                 failed_waits: spread(&each_sleep(|run| run.failed_waits)),
                 empty_wakes: spread(&each_sleep(|run| run.empty_wakes)),
@@ -217,7 +248,13 @@ impl LockReport {
             }),
             hurried,
             runs: runs.iter().map(Run::from).collect(),
-            rounds: Rounds { headline, cpu },
+            rounds: Rounds {
+                headline,
+                time,
+                cpu,
+                p50,
+                p99,
+            },
         }
     }
 

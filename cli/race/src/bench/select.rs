@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use futexkit_workloads::{
-    Cell, Contender, Contention, OPTIONAL_PEERS, Role, SLEEPING_LOCKS, SUITES, contenders,
-    spin_contenders,
+    Cell, Contender, Contention, OPTIONAL_PEERS, PRELOAD, Process, Role, SLEEPING_LOCKS, SPIN_OFF,
+    SUITES, contenders, spin_contenders, spin_off,
 };
 
 use super::Args;
@@ -46,12 +46,22 @@ impl Selection {
         };
 
         let mut usable = [spin_contenders(), contenders()].concat();
+        let ours = usable.partition_point(|lock| lock.role == Role::Ours);
+        usable.insert(ours, spin_off());
         usable.retain(|lock| cells.iter().any(|cell| lock.supports(cell)));
         let mut locks = pick(&usable, &args.locks, lock_matches, no_such_lock)?;
         if args.locks.is_empty() {
             locks.retain(|lock| usual_locks.iter().any(|name| lock_matches(lock, name)));
         }
         cells.retain(|cell| locks.iter().any(|lock| lock.supports(cell)));
+        // Spinning can be disabled only in a new process, so the other locks get one too.
+        if let Some(spin_off) = locks.iter().find(|lock| lock.name == SPIN_OFF) {
+            for cell in &mut cells {
+                if cell.process == Process::Same && spin_off.supports(cell) {
+                    cell.process = Process::Own;
+                }
+            }
+        }
         Ok(Self {
             suite,
             introductory,
@@ -100,7 +110,7 @@ fn cell_matches(cell: &Cell, name: &str) -> bool {
 fn lock_matches(lock: &Contender, name: &str) -> bool {
     match name {
         "all" => true,
-        "ours" => lock.role == Role::Ours && !lock.spins,
+        "ours" => lock.role == Role::Ours && !lock.spins && lock.name != SPIN_OFF,
         "spin" => lock.spins,
         "peers" => lock.role == Role::Peer,
         _ => lock.name.eq_ignore_ascii_case(name) || OPTIONAL_PEERS.contains(&(lock.name, name)),
@@ -110,6 +120,9 @@ fn lock_matches(lock: &Contender, name: &str) -> bool {
 fn no_such_lock(name: &str, usable: &[Contender]) -> String {
     let lower = name.to_ascii_lowercase();
     let built = contenders().iter().any(|lock| lock_matches(lock, &lower));
+    if lower == PRELOAD && !built {
+        return format!("{name} needs the preload; run `futexkit run -- futexkit bench`");
+    }
     match OPTIONAL_PEERS
         .iter()
         .find(|(peer, feature)| peer.eq_ignore_ascii_case(name) || lower == *feature)

@@ -1,6 +1,7 @@
 //! The report as tables.
 
 use super::describe::describe;
+use super::latency;
 use super::report::Report;
 use super::results::{CellReport, LockReport, Waits};
 use super::select::{Selection, listed};
@@ -23,6 +24,15 @@ const COLUMNS: &[Column] = &[
         legend: "wall time divided by the operations of all threads; lower is better",
         introductory: true,
         value: |lock, _| Some(nanos(lock.time_ns.median)),
+    },
+    Column {
+        title: "ops/s",
+        legend: "operations a second, all threads together",
+        introductory: false,
+        value: |lock, cell| {
+            cell.about_latency
+                .then(|| format!("{:.0}", 1e9 / lock.time_ns.median))
+        },
     },
     Column {
         title: "CPU/op",
@@ -93,10 +103,13 @@ const COLUMNS: &[Column] = &[
 ];
 
 impl Column {
-    fn applies_to(&self, cell: &CellReport) -> bool {
-        cell.results
-            .iter()
-            .any(|lock| (self.value)(lock, cell).is_some())
+    fn applies_to(&self, cell: &CellReport, introductory: bool) -> bool {
+        let percentile = cell.about_latency && ["p50", "p99"].contains(&self.title);
+        (self.introductory || !introductory || percentile)
+            && cell
+                .results
+                .iter()
+                .any(|lock| (self.value)(lock, cell).is_some())
     }
 }
 
@@ -118,16 +131,28 @@ fn row<'a>(labels: &[&str], rest: impl Iterator<Item = String> + 'a) -> Vec<Stri
 
 pub fn render(report: &Report, introductory: bool, format: Format) -> String {
     let columns: Vec<&Column> = (COLUMNS.iter())
-        .filter(|column| column.introductory || !introductory)
-        .filter(|column| report.cells.iter().any(|cell| column.applies_to(cell)))
+        .filter(|column| {
+            report
+                .cells
+                .iter()
+                .any(|cell| column.applies_to(cell, introductory))
+        })
         .collect();
-    let mut text = section(&report.title(), &(report.machine.one_line() + "\n"), format);
+    let (machine, wake_up) = (report.machine.one_line(), nanos(report.wake_up_ns as f64));
+    let host = format!(
+        "{machine}\nWaking a thread takes {wake_up} here; the longer, the more spinning gains.\n"
+    );
+    let mut text = section(&report.title(), &host, format);
     for cell in &report.cells {
-        text += &cell_table(cell, &columns, format);
+        text += &cell_table(cell, &columns, introductory, format);
     }
     text += &legend(report, &columns, format);
     if !introductory && !report.summary.is_empty() {
-        text += &summary_table(report, format);
+        text += &if report.cells.iter().all(|cell| cell.about_latency) {
+            latency::summary_table(&report.cells, format)
+        } else {
+            summary_table(report, format)
+        };
     }
     text + "Checked after every run: nothing was lost.\n" + &noise(report)
 }
@@ -150,8 +175,17 @@ fn noise(report: &Report) -> String {
     text
 }
 
-fn cell_table(cell: &CellReport, columns: &[&Column], format: Format) -> String {
-    let columns = || columns.iter().filter(|column| column.applies_to(cell));
+fn cell_table(
+    cell: &CellReport,
+    columns: &[&Column],
+    introductory: bool,
+    format: Format,
+) -> String {
+    let columns = || {
+        columns
+            .iter()
+            .filter(|column| column.applies_to(cell, introductory))
+    };
     let mut rows = vec![row(
         &["lock"],
         columns().map(|column| column.title.to_owned()),
