@@ -1,4 +1,4 @@
-"""Draws the README's chart: a win, a tie and a loss among a few cells, each as three bars of time."""
+"""Draws the README's chart: the wins beside a server and a tail, each cell as three bars of time."""
 
 import json
 import sys
@@ -11,6 +11,8 @@ CELLS = [
     ("condvar", "ping-pong", "2 threads take turns through a condvar"),
     ("mutex", "mid-8", "8 threads, where the work is the limit"),
     ("condvar", "sparse", "CPU time a job in a mostly idle queue"),
+    ("server", "pool-128-half", "p99 of a request: 128 clients, 32 workers, half load"),
+    ("tail", "rare-mutex-16-equal", "p99 wait of a rare locker beside 16 busy ones"),
 ]
 SUITES = {suite for suite, _, _ in CELLS}
 
@@ -20,7 +22,10 @@ OURS, PEER = "#1f6fc5", "#a9b0b8"
 
 
 def duration(nanos: float) -> str:
-    return f"{nanos:.3g} ns" if nanos < 1000 else f"{nanos / 1000:.3g} µs"
+    for unit, size in [("s", 1e9), ("ms", 1e6), ("µs", 1e3)]:
+        if float(f"{nanos:.3g}") >= size:
+            return f"{nanos / size:.3g} {unit}"
+    return f"{nanos:.3g} ns"
 
 
 def text(x: int, y: int, words: str, style: str = "") -> str:
