@@ -19,8 +19,7 @@ use futexkit_sys::os::sync::{fence, hint::AtomicUsize};
 
 use crate::futex::Futex;
 use crate::wait::queue::{Pick, WaitQueue};
-use crate::wait::site::Site;
-use crate::wait::{self, awake};
+use crate::wait::{self, spin};
 
 /// Makes a fixed number of threads wait for each other, round after round.
 ///
@@ -62,22 +61,20 @@ impl Barrier {
         if threads <= 1 {
             return BarrierWaitResult(true);
         }
-        let (bell, site) = (self.bell(), Site::at(std::ptr::from_ref(self).addr()));
+        let bell = self.bell();
         let mut waiters = self.waiters.lock();
         let missing = threads - 1 - waiters.len() as usize;
         if missing == 0 {
-            let group = waiters.claim(|()| Pick::Take);
+            let group = waiters.claim(|_| Pick::Take);
             drop(waiters);
-            group.wake_each();
+            group.wake();
             bell.ring();
         } else {
-            // The last but one to arrive has the shortest wait, like the head of a queue.
-            let ahead = u32::try_from(missing - 1).unwrap_or(u32::MAX);
             waiters.wait_with((), |waiter| {
-                if !awake::watch(site, ahead, None, || waiter.is_unparked()) {
+                if !spin::for_signal(None, || waiter.is_unparked()) {
                     bell.sleep_until(|| waiter.is_unparked());
                 }
-                waiter.park(None, |()| {})
+                waiter.park(None)
             });
         }
         BarrierWaitResult(missing == 0)
@@ -133,7 +130,6 @@ impl Bell<'_> {
         // The carry out of `ARMED` counts the ring.
         let disarm = |word: u32| (word & Self::ARMED != 0).then(|| word.wrapping_add(1));
         if self.0.try_update(Relaxed, Relaxed, disarm).is_ok() {
-            Site::at(self.0.address().addr()).note_wake();
             self.0.wake(u32::MAX);
         }
     }

@@ -1,7 +1,7 @@
 //! What the C library, the preload and the stand-ins for parking_lot need beyond the public API:
 //! deadlines on either clock, locks without guards and recursive reads. Not a stable interface.
 
-use lock_api::{GuardNoSend, RawMutex, RawRwLock};
+use lock_api::{GuardNoSend, RawMutex};
 
 pub use crate::condvar::stepwise::{Sleep, StepwiseCondvar, Wait};
 use crate::futex::Deadline;
@@ -14,16 +14,25 @@ pub trait Lock: RawMutex<Guard = GuardNoSend> {
     /// Returns whether it acquired the lock before `deadline`.
     fn lock_until(&self, deadline: Deadline) -> bool;
 
-    /// The rest of a lock call whose `try_lock` has failed.
+    /// The start of a lock call. Unlike `try_lock` it leaves a lock that is offered to a
+    /// starving waiter.
+    fn lock_fast(&self) -> bool;
+
+    /// The rest of a lock call whose `lock_fast` has failed.
     fn lock_contended(&self, deadline: Option<Deadline>) -> bool;
 }
 
 macro_rules! locks {
-    ($($lock:ty),+) => {$(
+    ($($lock:ty: $fast:ident),+) => {$(
         impl Lock for $lock {
             #[inline]
             fn lock_until(&self, deadline: Deadline) -> bool {
-                self.try_lock().is_some() || self.lock_slow(Some(deadline))
+                Lock::lock_fast(self) || self.lock_slow(Some(deadline))
+            }
+
+            #[inline]
+            fn lock_fast(&self) -> bool {
+                <$lock>::$fast(self).is_some()
             }
 
             #[inline]
@@ -34,15 +43,12 @@ macro_rules! locks {
     )+};
 }
 
-locks!(raw::TwoPhase, raw::Bit31, raw::Queue);
+locks!(raw::TwoPhase: lock_fast, raw::Bit31: try_lock, raw::Queue: try_lock);
 
 /// Takes `lock` for reading. Too many readers are refused, without a panic.
 #[inline]
 pub fn read(lock: &raw::RwLock, deadline: Option<Deadline>) -> Result<(), Refusal> {
-    match lock.try_lock_shared() {
-        Some(_) => Ok(()),
-        None => lock.read_slow(deadline),
-    }
+    lock.read(deadline)
 }
 
 /// Returns whether it took `lock` for reading, which it does whenever another reader is inside
@@ -52,9 +58,16 @@ pub fn try_read_recursive(lock: &raw::RwLock) -> bool {
     lock.try_read_recursive()
 }
 
-/// The rest of a read whose [`try_read_recursive`] has failed.
+/// [`try_read_recursive`], for a thread that can wait.
+#[inline]
 pub fn read_recursive(lock: &raw::RwLock, deadline: Option<Deadline>) -> Result<(), Refusal> {
-    lock.read_recursive_slow(deadline)
+    lock.read_recursive(deadline)
+}
+
+/// Whether `lock` is offered to a waiter. A try call would take it all the same, so a call that
+/// can wait must not begin with one.
+pub fn is_offered(lock: &raw::RwLock) -> bool {
+    lock.is_offered()
 }
 
 /// Whether a writer has `lock`, or bars new readers while it waits for those inside.
@@ -64,7 +77,7 @@ pub fn is_closed(lock: &raw::RwLock) -> bool {
 
 /// Returns whether it took `lock` for writing before `deadline`.
 pub fn write_until(lock: &raw::RwLock, deadline: Deadline) -> bool {
-    lock.try_lock_exclusive().is_some() || lock.write_slow(Some(deadline))
+    lock.write_fast() || lock.write_slow(Some(deadline))
 }
 
 /// Returns whether it took `permits`, at most `MAX_PERMITS`, before `deadline`.
@@ -112,26 +125,12 @@ pub fn wait_pi(
     !condvar.wait_deadline(guard, deadline).timed_out()
 }
 
-/// Waits awake in front of another library's object at `address`, behind `ahead` other waiters,
-/// for as long as that has been paying there. Returns whether `done` came true.
-pub fn watch(
-    address: usize,
-    ahead: u32,
-    deadline: Option<Deadline>,
-    done: impl FnMut() -> bool,
-) -> bool {
-    let site = crate::wait::site::Site::at(address);
-    crate::wait::site::assume_woken();
-    futexkit_sys::os::may_spin() && crate::wait::awake::watch(site, ahead, deadline, done)
+/// Waits awake in front of another library's object, while that pays. Returns whether `done` came
+/// true.
+pub fn spin(deadline: Option<Deadline>, done: impl FnMut() -> bool) -> bool {
+    crate::wait::spin::for_signal(deadline, done)
 }
 
-/// Tells [`watch`] that this thread is about to wake a sleeper at `address`. It only reads the
-/// clock and stores hints, so a signal handler may call it.
-pub fn note_wake(address: usize) {
-    if futexkit_sys::os::may_spin() {
-        crate::wait::site::Site::at(address).note_wake();
-    }
-}
 /// Returns whether it took `lock` before `deadline`. A deadlock is refused, without a panic.
 #[inline]
 pub fn lock_pi(lock: &raw::Pi, deadline: Option<Deadline>) -> Result<bool, PiRefusal> {

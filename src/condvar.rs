@@ -4,38 +4,23 @@
 //! mutex go. None is stolen or made up, because a notifier takes particular
 //! waiters out of the queue, and only those return as notified.
 //!
-//! `notify_all` claims every waiter but unparks only the first sleeper, so that there is no
-//! stampede on a mutex that the notifier still holds. Once that one has the mutex it unparks two
-//! more. Those unpark two each *before* they lock, or a thread that kept relocking would get a
-//! turn between any two. A waiter in that relay depends on others being run, so it links only
-//! waiters that need the same mutex and have neither a deadline nor real-time priority. The
-//! notifier wakes the rest itself, and any whose lock has no size to tell it by.
+//! The notifier wakes each waiter itself, so none depends on another being run. Threads that then
+//! find the mutex held sleep on it, and its unlocks let them go one by one.
 
 pub(crate) mod stepwise;
 
 use std::fmt;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use futexkit_sys::os::sync::hint::AtomicUsize;
+use futexkit_sys::os::sync::hint::AtomicBool;
 use lock_api::{MutexGuard, RawMutex};
 
 use crate::futex::Deadline;
+use crate::wait::deadline_at;
 use crate::wait::queue::{Pick, WaitQueue};
-use crate::wait::{deadline_at, machine};
 
-/// The address of the waiter's mutex, or zero if it must not wait in a relay. It is
-/// zero while the waiter is awake: waking it costs nothing then, and a waiter whose unlock panics takes the mutex
-/// back, and must not then wait for threads that need it.
-type Relay = AtomicUsize;
-
-/// Replaces the address for the first of a relay. No mutex is there.
-const FIRST: usize = usize::MAX;
-
-/// A lock of no size can share its address with another, such as one inside its data.
-fn may_relay<R>(deadline: Option<Deadline>) -> bool {
-    size_of::<R>() != 0 && deadline.is_none() && machine::is_ordinary()
-}
+/// Whether a claimed waiter still has to touch the condition variable: see `stepwise`.
+type Debtor = AtomicBool;
 
 /// A condition variable for the guard of any [`lock_api`] mutex.
 ///
@@ -62,7 +47,7 @@ fn may_relay<R>(deadline: Option<Deadline>) -> bool {
 /// });
 /// ```
 pub struct Condvar {
-    waiters: WaitQueue<Relay>,
+    waiters: WaitQueue<Debtor>,
 }
 
 impl Condvar {
@@ -161,26 +146,14 @@ impl Condvar {
     fn notify_one_slow(&self) -> bool {
         let first = self.waiters.lock().claim_first();
         let found = !first.is_empty();
-        first.wake_first();
+        first.wake();
         found
     }
 
     fn notify_all_slow(&self) -> usize {
-        let mut waiters = self.waiters.lock();
-        let mut first = None;
-        let relay = waiters.claim(|relay| match relay.load(Relaxed) {
-            mutex if mutex != 0 && mutex == *first.get_or_insert(mutex) => Pick::Take,
-            _ => Pick::Skip,
-        });
-        let others = waiters.claim(|_| Pick::Take);
-        drop(waiters);
-        let count = relay.len() + others.len();
-        if let Some(first) = relay.wishes().next() {
-            // Relaxed: the unpark publishes it.
-            first.store(FIRST, Relaxed);
-        }
-        relay.wake_tree();
-        others.wake_each();
+        let all = self.waiters.lock().claim(|_| Pick::Take);
+        let count = all.len();
+        all.wake();
         count
     }
 
@@ -195,21 +168,10 @@ impl Condvar {
         guard: &mut MutexGuard<'_, R, T>,
         deadline: Option<Deadline>,
     ) -> WaitTimeoutResult {
-        let mutex = std::ptr::from_ref(MutexGuard::mutex(guard)).addr();
         #[cfg(all(feature = "checked", not(loom)))]
         let _caller = crate::caller::Caller::relocks();
-        let notified = self.waiters.lock().wait_with(Relay::new(0), |waiter| {
-            MutexGuard::unlocked(guard, || {
-                let notified = waiter.park(deadline, |relay| {
-                    if may_relay::<R>(deadline) {
-                        relay.store(mutex, Relaxed);
-                    }
-                });
-                if waiter.wish().load(Relaxed) != FIRST {
-                    waiter.pass_on();
-                }
-                notified
-            })
+        let notified = self.waiters.lock().wait_with(Debtor::new(false), |waiter| {
+            MutexGuard::unlocked(guard, || waiter.park(deadline))
         });
         WaitTimeoutResult(!notified)
     }

@@ -17,8 +17,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 use futexkit_sys::os;
 
 use crate::futex::Futex;
-use crate::wait::site::Site;
-use crate::wait::{self, awake};
+use crate::wait::{self, spin};
 
 const RUNNING: u32 = 1;
 const DONE: u32 = 1 << 1;
@@ -150,8 +149,7 @@ impl Once {
                 self.runner.load(Relaxed) != os::thread_address(),
                 "deadlock: a Once was called from inside its own closure"
             );
-            let site = Site::at(self.word.address().addr());
-            awake::watch(site, 0, None, || wanted(self.load()));
+            spin::for_signal(None, || wanted(self.load()));
         }
         loop {
             let word = self.load();
@@ -189,7 +187,6 @@ impl Drop for Run<'_> {
         self.runner.store(0, Relaxed);
         // Release: pairs with `load` and `begin`.
         if self.word.swap(self.outcome, Release) & SLEEPERS != 0 {
-            Site::at(address.addr()).note_wake();
             address.wake(u32::MAX);
         }
     }

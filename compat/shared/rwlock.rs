@@ -24,7 +24,7 @@ impl Watched {
     #[inline(always)]
     pub fn acquire(&self, mode: Mode, wait: Wait) -> bool {
         let attempt = |wait| self.attempt(mode, wait).is_some();
-        watch::acquire(self, mode, wait, attempt, || bridge::is_closed(&self.0))
+        watch::acquire(self, mode, wait, attempt, || bridge::is_offered(&self.0), || bridge::is_closed(&self.0))
     }
 
     #[inline(always)]
@@ -43,8 +43,7 @@ impl Watched {
             (Mode::Write, Wait::For(time)) => lock.try_lock_exclusive_for(time),
             (Mode::Write, Wait::Until(end)) => lock.try_lock_exclusive_until(end),
             (Mode::Write, Wait::Forever) => Some(lock.lock_exclusive()),
-            (Mode::Recursive, _) if bridge::try_read_recursive(lock) => Some(HELD),
-            (Mode::Recursive, Wait::No) => None,
+            (Mode::Recursive, Wait::No) => bridge::try_read_recursive(lock).then_some(HELD),
             (Mode::Recursive, _) => match bridge::read_recursive(lock, wait.deadline()) {
                 Ok(()) => Some(HELD),
                 Err(Refusal::TimedOut) => None,

@@ -103,8 +103,7 @@ unsafe extern "C" fn wait(
         let take = || try_lock(lock, access);
         // A bad time is left for glibc to refuse, and so is a lock that this thread holds.
         if let Ok(deadline) = time::deadline(clock, time.as_ref())
-            && (take()
-                || may_watch && os::keeping_errno(|| bridge::watch(lock.addr(), 0, deadline, take)))
+            && (take() || may_watch && os::keeping_errno(|| bridge::spin(deadline, take)))
         {
             return 0;
         }

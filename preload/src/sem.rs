@@ -20,20 +20,11 @@ use crate::observe::Caller;
 use crate::watch::calls;
 use crate::{glibc, mode, time};
 
-/// glibc's first word.
-struct State {
-    count: u32,
-    sleepers: u32,
-}
-
+/// The low half of glibc's first word.
 #[inline]
-unsafe fn peek(sem: *mut sem_t) -> State {
+unsafe fn count(sem: *mut sem_t) -> u32 {
     // SAFETY: the caller passes a semaphore, whose first word glibc treats as an atomic.
-    let word = unsafe { AtomicU64::from_ptr(sem.cast()) }.load(Relaxed);
-    State {
-        count: word as u32,
-        sleepers: (word >> 32) as u32,
-    }
+    unsafe { AtomicU64::from_ptr(sem.cast()) }.load(Relaxed) as u32
 }
 
 /// Returns whether it took a unit. It leaves a bad time for glibc to refuse.
@@ -45,8 +36,8 @@ pub(crate) unsafe extern "C" fn watch(
     // SAFETY: `sem.c` passes a semaphore, and a time or null. Trying is no cancellation point.
     os::keeping_errno(|| unsafe {
         time::deadline(clock, time.as_ref()).is_ok_and(|deadline| {
-            bridge::watch(sem.addr(), peek(sem).sleepers, deadline, || {
-                peek(sem).count != 0 && glibc::sem_trywait()(sem) == 0
+            bridge::spin(deadline, || {
+                count(sem) != 0 && glibc::sem_trywait()(sem) == 0
             })
         })
     })
@@ -84,18 +75,6 @@ pub(crate) unsafe extern "C" fn trywait(sem: *mut sem_t, caller: Caller) -> c_in
 /// A signal handler may call it, and the waiter may free the semaphore once glibc has posted.
 #[inline]
 pub(crate) unsafe fn post(sem: *mut sem_t) -> c_int {
-    // SAFETY: the caller passes a semaphore.
-    unsafe {
-        if peek(sem).sleepers != 0 {
-            return post_to_sleeper(sem);
-        }
-        glibc::sem_post()(sem)
-    }
-}
-
-#[cold]
-unsafe extern "C" fn post_to_sleeper(sem: *mut sem_t) -> c_int {
-    bridge::note_wake(sem.addr());
     // SAFETY: the caller passes a semaphore.
     unsafe { glibc::sem_post()(sem) }
 }

@@ -135,7 +135,6 @@ unsafe fn register(call: *mut Call) -> c_int {
         let status = mutex::unlock(mutex);
         if status != 0 {
             Wait::settle(wait, true);
-            Wait::end(wait);
         }
         status
     }
@@ -219,7 +218,6 @@ unsafe extern "C" fn finish(call: *mut Call, cancelled: bool) -> c_int {
         let wait = wait_of(call);
         let notified = Wait::settle(wait, cancelled);
         let status = mutex::relock(mutex, (*call).caller);
-        Wait::end(wait);
         if status == 0 && !notified {
             ETIMEDOUT
         } else {

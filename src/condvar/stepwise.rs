@@ -5,9 +5,6 @@
 //! on, and so touch the condition variable, which a claimed waiter otherwise never does.
 //! The notifier therefore counts it as a debtor if others are queued, and `retire` waits
 //! for the debtors. They are woken directly and settle before they need the mutex.
-//!
-//! These waiters never join a broadcast's relay: programs written for pthread may suspend one
-//! waiter in a signal handler and expect the others to run.
 
 use std::mem::MaybeUninit;
 use std::ptr;
@@ -15,13 +12,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use futexkit_sys::os::{self, sync::AtomicU32};
 
-use super::{Condvar, Relay};
+use super::{Condvar, Debtor};
 use crate::futex::Deadline;
-use crate::wait::clock::{self, Nanos};
 use crate::wait::queue::{Node, Waiter};
-
-/// Set in the `Relay` of a claimed waiter that is counted in `debtors`.
-const DEBTOR: usize = 1;
 
 /// A [`Condvar`] for [`Wait`]s. All zero bytes are one with no waiters.
 #[derive(Debug, Default)]
@@ -63,9 +56,9 @@ impl StepwiseCondvar {
     fn notify_one_slow(&self) {
         let mut waiters = self.condvar.waiters.lock();
         let first = waiters.claim_first();
-        if let Some(relay) = first.wishes().next().filter(|_| waiters.len() != 0) {
+        if let Some(debtor) = first.wishes().next().filter(|_| waiters.len() != 0) {
             // Relaxed: the unpark publishes these to the waiter, and the guard to `retire`.
-            relay.fetch_or(DEBTOR, Relaxed);
+            debtor.store(true, Relaxed);
             let generation = os::generation();
             if self.generation.swap(generation, Relaxed) == generation {
                 self.debtors.fetch_add(1, Relaxed);
@@ -74,7 +67,7 @@ impl StepwiseCondvar {
             }
         }
         drop(waiters);
-        first.wake_first();
+        first.wake();
     }
 }
 
@@ -90,7 +83,7 @@ pub struct Sleep {
 }
 
 /// One wait. The steps are: `begin`; unlock the mutex; sleep for as long as `next_sleep`
-/// says; `settle`; lock the mutex; `end`.
+/// says; `settle`; lock the mutex.
 #[expect(
     missing_debug_implementations,
     reason = "other threads write to the node"
@@ -98,10 +91,10 @@ pub struct Sleep {
 pub struct Wait {
     /// Not used once the thread is claimed, unless as a debtor.
     condvar: *const StepwiseCondvar,
-    waiter: MaybeUninit<Waiter<'static, Relay>>,
+    waiter: MaybeUninit<Waiter<'static, Debtor>>,
     deadline: Option<Deadline>,
-    asleep_since: Option<Nanos>,
-    node: Node<Relay>,
+    has_spun: bool,
+    node: Node<Debtor>,
 }
 
 // The steps take pointers, since a `&mut Wait` would cover the node that wakers use.
@@ -110,22 +103,21 @@ impl Wait {
     ///
     /// # Safety
     ///
-    /// `this` is writable and stays in place until `end`. `condvar` stays in place until
+    /// `this` is writable and stays in place until `settle`. `condvar` stays in place until
     /// `retire` succeeds or the wait ends. This thread takes the other steps, in order.
     pub unsafe fn begin(
         this: *mut Self,
         condvar: *const StepwiseCondvar,
         deadline: Option<Deadline>,
     ) {
-        crate::wait::site::assume_woken();
-        // SAFETY: the caller's promise; `end` drops the waiter.
+        // SAFETY: the caller's promise; `settle` ends the waiter.
         unsafe {
             this.write(Self {
                 condvar,
                 waiter: MaybeUninit::uninit(),
                 deadline,
-                asleep_since: None,
-                node: Node::new(Relay::new(0)),
+                has_spun: false,
+                node: Node::new(Debtor::new(false)),
             });
             let waiter = (*condvar)
                 .condvar
@@ -143,22 +135,19 @@ impl Wait {
     /// `this` has begun and is not settled.
     pub unsafe fn next_sleep(this: *mut Self) -> Option<Sleep> {
         // SAFETY: the caller's promise. Only this thread uses these fields.
-        let (waiter, deadline, asleep_since) = unsafe {
+        let (waiter, deadline, has_spun) = unsafe {
             (
                 (*this).waiter.assume_init_ref(),
                 (*this).deadline,
-                &mut (*this).asleep_since,
+                &mut (*this).has_spun,
             )
         };
-        match *asleep_since {
-            None if waiter.watch(deadline) => return None,
-            Some(since) if waiter.is_unparked() => waiter.parker().note_woken(since),
-            _ => {}
+        if !std::mem::replace(has_spun, true) {
+            waiter.parker().spin(deadline);
         }
         if waiter.is_unparked() || crate::wait::expired(deadline) {
             return None;
         }
-        *asleep_since = Some(clock::now());
         let (word, expected) = waiter.parker().prepare_sleep();
         Some(Sleep {
             word: ptr::from_ref(word).cast(),
@@ -177,7 +166,7 @@ impl Wait {
         // SAFETY: the caller's promise. Only this thread uses the field.
         let waiter = unsafe { (*this).waiter.assume_init_mut() };
         let notified = waiter.settle();
-        if waiter.wish().load(Relaxed) & DEBTOR != 0 {
+        if waiter.wish().load(Relaxed) {
             // SAFETY: `retire` waits for this thread's part of `debtors`.
             let condvar = unsafe { &*(*this).condvar };
             if abandoned {
@@ -187,15 +176,5 @@ impl Wait {
             condvar.debtors.fetch_sub(1, Release);
         }
         notified
-    }
-
-    /// Ends the wait.
-    ///
-    /// # Safety
-    ///
-    /// `this` is settled, and is not used again.
-    pub unsafe fn end(this: *mut Self) {
-        // SAFETY: the caller's promise.
-        unsafe { (*this).waiter.assume_init_drop() }
     }
 }

@@ -22,7 +22,7 @@ use std::ptr::NonNull;
 
 use crate::futex::Deadline;
 use crate::wait::queue::{Batch, Locked, Pick, WaitQueue};
-use crate::wait::{self, awake, site::Site};
+use crate::wait::{self, spin};
 
 /// Called only by the lock's owner, whichever thread that is. It must not unwind.
 pub(super) type Condition<'a> = dyn FnMut() -> bool + Send + 'a;
@@ -79,9 +79,7 @@ impl Raw {
     /// for it meanwhile would keep up a convoy, so they first wait outside, yielding.
     #[cold]
     fn lock_awake(&self, deadline: Option<Deadline>) -> bool {
-        // Not the queue's address, where queued waiters keep a record of their own.
-        let site = Site::at(std::ptr::from_ref(self).addr() + 1);
-        awake::watch(site, 0, deadline, || !self.is_locked() && self.try_lock())
+        spin::for_signal(deadline, || !self.is_locked() && self.try_lock())
     }
 
     /// Returns as `lock_when` does.
@@ -96,12 +94,9 @@ impl Raw {
     ) -> bool {
         let mut waiters = self.waiters.lock();
         let next_owner = pass_on(&mut waiters);
-        // Sleepers wait for something else, perhaps for ever, and say nothing of this wait.
-        let rivals = waiters.awake();
         waiters.wait_with(Wish::new(condition), |waiter| {
-            next_owner.wake_first();
-            waiter.ahead = rivals;
-            waiter.park(deadline, |_| {})
+            next_owner.wake();
+            waiter.park(deadline)
         })
     }
 
@@ -117,16 +112,16 @@ impl Raw {
 
     fn unlock_slow(&self) {
         let next_owner = pass_on(&mut self.waiters.lock());
-        next_owner.wake_first();
+        next_owner.wake();
     }
 }
 
 /// Gives the caller's lock to the oldest waiter whose condition holds, or else frees it.
 fn pass_on(waiters: &mut Locked<'_, Wish>) -> Batch<Wish> {
-    let next_owner = waiters.claim(|wish| {
+    let next_owner = waiters.claim(|waiter| {
         // SAFETY: a waiter lends its condition out for as long as it is queued, and the
         // guard keeps it queued and shuts out other callers.
-        let holds = unsafe { (*wish.0.as_ptr())() };
+        let holds = unsafe { (*waiter.wish.0.as_ptr())() };
         if holds { Pick::Last } else { Pick::Skip }
     });
     waiters.flag = !next_owner.is_empty();

@@ -43,8 +43,7 @@ use lock_api::{GuardNoSend, RawMutex};
 
 use crate::futex::{Deadline, Futex};
 use crate::wait;
-use crate::wait::policy::Adaptive;
-use crate::wait::policy::sealed::{Look, Policy, Spun, Target};
+use crate::wait::policy::{Adaptive, sealed::Policy};
 
 const ASKED: u32 = 1;
 const FENCED: u32 = 1 << 1;
@@ -143,7 +142,11 @@ impl Asymmetric {
         if wait::expired(deadline) {
             return false;
         }
-        if Adaptive::spin(&Spinning(self), deadline) == Spun::Acquired {
+        let unlocks = || self.state.load(Relaxed) / QUIET_UNLOCK;
+        let barges = self.state.load(Relaxed) & WAITERS != 0;
+        if Adaptive::spin(barges, deadline, unlocks, || {
+            !self.is_locked() && self.try_lock().is_some()
+        }) {
             return true;
         }
         if wait::expired(deadline) {
@@ -209,25 +212,5 @@ fn minus_waiter(state: u32) -> u32 {
     }
 }
 
-struct Spinning<'a>(&'a Asymmetric);
-
-impl Target for Spinning<'_> {
-    fn address(&self) -> usize {
-        self.0.state.address().addr()
-    }
-
-    fn look(&self) -> Look {
-        let unlocks = (self.0.state.load(Relaxed) / QUIET_UNLOCK) as u8;
-        Look {
-            held: self.0.is_locked(),
-            unlocks,
-        }
-    }
-
-    fn try_take(&self) -> bool {
-        self.0.try_lock().is_some()
-    }
-}
-
-super::timed_forms!(Asymmetric);
+super::timed_forms!(Asymmetric, try_lock);
 super::common_traits!("Asymmetric", Asymmetric);

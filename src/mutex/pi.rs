@@ -29,7 +29,7 @@ use futexkit_sys::os::{self, sync::AtomicU32};
 use lock_api::{GuardNoSend, RawMutex};
 
 use crate::futex::{Deadline, Futex};
-use crate::wait::{self, awake, machine};
+use crate::wait::{self, cpus, spin};
 
 /// The raw lock of [`PiMutex`](crate::PiMutex): a priority-inheritance futex.
 ///
@@ -165,11 +165,8 @@ impl Pi {
     pub(crate) fn lock_or_refuse(&self, deadline: Option<Deadline>) -> Result<bool, PiRefusal> {
         // A real-time thread lends its priority at once. Others overtake no sleeper
         // here, since the word is never zero while there is one.
-        if !cfg!(loom) && !wait::expired(deadline) && !machine::is_real_time() {
-            awake::glance(|| !self.is_locked());
-            if self.take() {
-                return Ok(true);
-            }
+        if !cpus::is_real_time() && spin::for_lock(deadline, || !self.is_locked() && self.take()) {
+            return Ok(true);
         }
         while !self.is_abandoned() {
             if wait::expired(deadline) {
@@ -262,7 +259,7 @@ pub enum PiRefusal {
     Kernel(i32),
 }
 
-super::timed_forms!(Pi);
+super::timed_forms!(Pi, try_lock);
 super::common_traits!("Pi", Pi);
 
 /// The calling thread's ID. Only its first call in a process asks the kernel.

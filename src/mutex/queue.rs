@@ -104,9 +104,9 @@ impl Queue {
         let next_owner = waiters.claim_first();
         waiters.flag = !next_owner.is_empty();
         drop(waiters);
-        next_owner.wake_first();
+        next_owner.wake();
     }
 }
 
-super::timed_forms!(Queue);
+super::timed_forms!(Queue, try_lock);
 super::common_traits!("Queue", Queue);

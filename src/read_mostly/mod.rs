@@ -177,7 +177,7 @@ impl ReadMostly {
     fn write_slow(&self, deadline: Option<Deadline>) -> bool {
         let waiting = Waiting::new(self);
         waiting.empty_slots(deadline)
-            && (self.ordinary.try_lock_exclusive().is_some() || self.ordinary.write_slow(deadline))
+            && (self.ordinary.write_fast() || self.ordinary.write_slow(deadline))
     }
 
     /// Without waiting, asks `question` of the ordinary lock with no proxy in it. `None` if a

@@ -13,7 +13,7 @@ use futexkit_sys::os::readers::{self, Row, Slot};
 use futexkit_sys::os::{self, sync::fence};
 
 use crate::futex::Deadline;
-use crate::wait::{self, awake};
+use crate::wait::{self, spin};
 
 /// Who pays for ordering a reader's store before its next load.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -144,7 +144,7 @@ fn outwait(slot: &Slot, name: u32, fence: Fence, deadline: Option<Deadline>) -> 
     if wait::expired(deadline) {
         return false;
     }
-    awake::glance(|| !holds(slot, name));
+    spin::for_lock(deadline, || !holds(slot, name));
     while holds(slot, name) {
         let armed = slot.bell.fetch_or(1, Relaxed) | 1;
         fence.in_writer();

@@ -37,7 +37,7 @@ impl ReadMostly {
     /// `slow` runs if the ordinary lock is held, perhaps only by the proxy.
     #[inline]
     fn write(&self, slow: impl FnOnce() -> bool) -> Option<GuardNoSend> {
-        (self.ordinary.try_lock_exclusive().is_some() || slow()).then(|| {
+        (self.ordinary.write_fast() || slow()).then(|| {
             self.pace.note_write();
             GuardNoSend::new()
         })

@@ -14,17 +14,17 @@ use crate::raw;
 /// # Who goes next
 ///
 /// Running threads may overtake sleepers, so that the lock does not idle while one wakes up.
-/// A writer or upgradable reader that has waited about 1 ms becomes the next of those two kinds.
-/// A reader that has waited as long keeps the next opening until every sleeping reader is in.
+/// A thread that has been passed for about 1 ms claims the next turn for its kind. Writers and
+/// upgraders that have all waited that long then go one after another, with no read in between,
+/// until a reader has waited as long again.
 ///
-/// A writer that has waited that long for readers to leave begins a *batch*: the lock passes from
-/// writer to sleeping writer without opening, until as many have gone as were waiting, or for as
-/// long as those readers took. An upgradable guard must admit readers, so in a crowd of *upgrades*
-/// each can still wait for a read.
+/// The lock is not kept for a waiter that does not run. If it stands free for about 0.1 ms, as when
+/// that thread is paused or cannot get a CPU, the others go on. The try calls take a free lock at once.
 ///
 /// `unlock_fair` and `bump` on a write or upgradable guard keep the lock for the sleeping readers,
-/// and then for one other sleeper. A thread that is already woken does not count. Meanwhile
-/// `try_write` fails although nobody holds the lock. On a read guard they act as a plain unlock.
+/// and then for one other sleeper, with no time limit. On the last read guard they keep it for a
+/// sleeping writer. A thread that is already woken does not count. Meanwhile `try_write` fails
+/// although nobody holds the lock.
 ///
 /// # Limits
 ///

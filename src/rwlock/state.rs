@@ -1,45 +1,41 @@
-//! The reader-writer lock's word, and every change that can be made to it.
+//! The reader-writer lock's word, and what can be read from it.
+//!
+//! "Writers" below are all who wait to write or for an upgradable guard: they share one queue.
 //!
 //! | Bits | Name | Meaning | Set by | Cleared by |
 //! |---|---|---|---|---|
 //! | 0-16 | `READERS` | How many plain read guards there are | each adds one | each subtracts one |
-//! | 17 | `SEAT` | A writer or an upgradable reader is in | that thread | that thread |
-//! | 18 | `CLOSED` | No reader may enter, but a recursive one that joins others | the seat's holder, or whoever ends `READER_TURN` for it | the seat's holder, or whoever ends a batch |
-//! | 19 | `PENDING` | The seat's holder waits for readers to leave | that thread | that thread |
-//! | 20 | `HEIR` | The seat is kept for one starving waiter | that waiter | that waiter |
-//! | 21 | `SEAT_TURN` | The free seat is kept for the counted waiters | a fair unlock; one in a batch | the one that takes it; the last to leave |
-//! | 22 | `READER_TURN` | Once open, stay open until the counted readers are in | a starving reader; a fair unlock | the last of them to leave |
-//! | 23 | `WAKE_READERS` | Opening must wake all readers | a reader that sleeps | the opener; the last to leave |
-//! | 24 | `WAKE_SEAT` | Freeing the seat must wake a waiter | a waiter that sleeps or leaves | that unlock; the last to leave |
-//! | 25 | `WAKE_DRAINER` | The last reader out must wake the seat's holder | that thread | that thread |
+//! | 17 | `WRITER` | A thread writes. With `UPGRADABLE`: it sleeps until it can upgrade | that thread | that thread |
+//! | 18 | `UPGRADABLE` | An upgradable guard is held | its holder | its holder |
+//! | 19 | `CLOSED` | New readers wait for a writer, or give way to it once no reader is inside | a writer that finds readers; a writer that enters after sleeping for it | other writers that enter; an unlock with no writer asleep; its setter on a timeout; a thread that has given way |
+//! | 20 | `WRITERS_TURN` | New writers give way to those that sleep | a starving writer; a fair unlock | the next writer in, unless it starved too; the last to leave |
+//! | 21 | `STARVING` | A starving writer may sleep, and is woken first | that writer, as it sleeps and as it enters | with `WRITERS_TURN` |
+//! | 22 | `READERS_TURN` | Once the lock is open, writers give way until the counted readers are in | a starving reader; a fair unlock | the last of them to leave; a writer that has given way |
+//! | 23 | `FAIR` | A fair unlock gave the turns, so giving way has no time limit | that unlock | with the last turn |
+//! | 24 | `WAKE_READERS` | Opening must wake all readers | a reader that sleeps | the opener; the last to leave |
+//! | 25 | `WAKE_WRITER` | Whoever frees the lock must wake a writer | a writer that sleeps or leaves | that thread, unless a reader; the last to leave |
 //! | 26-31 | `GENERATION` | Which process bits 19-25 describe; zero if they are | every slow path | |
 //!
-//! | `SEAT` | `CLOSED` | `PENDING` | The seat's holder |
-//! |---|---|---|---|
-//! | 1 | 0 | 0 | reads, and may upgrade |
-//! | 1 | 0 | 1 | waits for `READER_TURN` to end |
-//! | 1 | 1 | 1 | waits for `READERS` to reach zero |
-//! | 1 | 1 | 0 | writes |
-//! | 0 | 1 | 0 | none: a batch is between two writers. Only with `HEIR` or `SEAT_TURN` |
+//! Only the first three rows decide who may hold the lock. Bits 19 to 22 are hints unless `FAIR`:
+//! set for nobody, they cost one short sleep.
 
 use futexkit_sys::os;
 
 pub(super) const READER: u32 = 1;
-pub(super) const READERS: u32 = SEAT - READER;
-pub(super) const SEAT: u32 = 1 << 17;
-pub(super) const CLOSED: u32 = 1 << 18;
-pub(super) const PENDING: u32 = 1 << 19;
-pub(super) const HEIR: u32 = 1 << 20;
-pub(super) const SEAT_TURN: u32 = 1 << 21;
-pub(super) const READER_TURN: u32 = 1 << 22;
-pub(super) const WAKE_READERS: u32 = 1 << 23;
-pub(super) const WAKE_SEAT: u32 = 1 << 24;
-pub(super) const WAKE_DRAINER: u32 = 1 << 25;
+pub(super) const READERS: u32 = WRITER - READER;
+pub(super) const WRITER: u32 = 1 << 17;
+pub(super) const UPGRADABLE: u32 = 1 << 18;
+pub(super) const CLOSED: u32 = 1 << 19;
+pub(super) const WRITERS_TURN: u32 = 1 << 20;
+pub(super) const STARVING: u32 = 1 << 21;
+pub(super) const READERS_TURN: u32 = 1 << 22;
+pub(super) const FAIR: u32 = 1 << 23;
+pub(super) const WAKE_READERS: u32 = 1 << 24;
+pub(super) const WAKE_WRITER: u32 = 1 << 25;
 pub(super) const GENERATION: u32 = !0 << 26;
 
-pub(super) const WRITER: u32 = SEAT | CLOSED;
 /// The bits that speak of waiting threads.
-const WAITING: u32 = !(READERS | WRITER | GENERATION);
+const WAITING: u32 = !(READERS | WRITER | UPGRADABLE | GENERATION);
 
 /// This process's value of `GENERATION`. The first call makes a system call.
 pub(super) fn generation() -> u32 {
@@ -50,6 +46,17 @@ pub(super) fn generation() -> u32 {
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub(super) struct State(pub(super) u32);
 
+/// What sleeping writers wait for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Obstacle {
+    /// A writer or an upgradable reader.
+    Owner,
+    /// Readers inside a closed lock.
+    Readers,
+    ReadersTurn,
+    None,
+}
+
 impl State {
     /// `word` without what it says about the waiters of a parent process.
     #[inline]
@@ -57,7 +64,7 @@ impl State {
         let state = Self(word);
         if !state.has(WAITING) || word & GENERATION == generation() {
             state
-        } else if !state.is_written() && state.has(PENDING | CLOSED) {
+        } else if state.is_upgrading() {
             state.without(WAITING | WRITER)
         } else {
             state.without(WAITING)
@@ -69,6 +76,15 @@ impl State {
     pub(super) fn stamped(self) -> u32 {
         let stamp = if self.has(WAITING) { generation() } else { 0 };
         self.0 & !GENERATION | stamp
+    }
+
+    /// Without the bits that mean nothing once a turn is over.
+    pub(super) fn tidied(self) -> Self {
+        match (self.has(WRITERS_TURN), self.has(READERS_TURN)) {
+            (true, _) => self,
+            (false, true) => self.without(STARVING),
+            (false, false) => self.without(STARVING | FAIR),
+        }
     }
 
     /// Whether any of `bits` is set.
@@ -85,6 +101,15 @@ impl State {
         Self(self.0 & !bits)
     }
 
+    /// With `bits` set or clear.
+    pub(super) fn set(self, bits: u32, on: bool) -> Self {
+        if on {
+            self.with(bits)
+        } else {
+            self.without(bits)
+        }
+    }
+
     #[inline]
     pub(super) fn is_full(self) -> bool {
         self.0 & READERS == READERS
@@ -92,67 +117,75 @@ impl State {
 
     #[inline]
     pub(super) fn is_written(self) -> bool {
-        self.0 & (WRITER | PENDING) == WRITER
+        self.0 & (WRITER | UPGRADABLE) == WRITER
+    }
+
+    /// It implies `CLOSED`.
+    pub(super) fn is_upgrading(self) -> bool {
+        self.has(WRITER) && self.has(UPGRADABLE)
     }
 
     #[inline]
-    pub(super) fn is_drained(self) -> bool {
-        self.0 & (CLOSED | READERS) == CLOSED
+    pub(super) fn is_open(self) -> bool {
+        !self.has(WRITER | CLOSED)
     }
 
-    /// Whether the drainer sleeps and waits for just one reader.
+    /// Whether only `CLOSED` keeps readers out, for a writer that has yet to come.
+    pub(super) fn is_drained(self) -> bool {
+        self.0 & (WRITER | CLOSED | READERS) == CLOSED
+    }
+
+    /// Whether the lock is closed with just one reader inside.
     #[inline]
     pub(super) fn awaits_last_reader(self) -> bool {
-        self.0 & (WAKE_DRAINER | CLOSED | READERS) == WAKE_DRAINER | CLOSED | READER
+        self.0 & (CLOSED | READERS) == CLOSED | READER
+    }
+
+    pub(super) fn is_readers_turn(self) -> bool {
+        self.has(READERS_TURN) && self.is_open()
+    }
+
+    /// Whether a fair unlock has kept the lock for a writer that was counted then.
+    pub(super) fn is_granted(self) -> bool {
+        self.has(FAIR) && self.has(WRITERS_TURN)
+    }
+
+    pub(super) fn obstacle(self) -> Obstacle {
+        if self.has(WRITER | UPGRADABLE) {
+            Obstacle::Owner
+        } else if self.has(CLOSED) && self.has(READERS) {
+            Obstacle::Readers
+        } else if self.is_readers_turn() {
+            Obstacle::ReadersTurn
+        } else {
+            Obstacle::None
+        }
     }
 
     /// With one more reader, if one may enter.
     #[inline]
     pub(super) fn plus_reader(self) -> Option<Self> {
-        (!self.has(CLOSED) && !self.is_full()).then(|| Self(self.0 + READER))
+        (self.is_open() && !self.is_full()).then(|| Self(self.0 + READER))
     }
 
     /// The same, but a closed lock admits it too while a reader is inside, since nobody writes then.
     #[inline]
     pub(super) fn plus_recursive_reader(self) -> Option<Self> {
-        (!self.is_drained() && !self.is_full()).then(|| Self(self.0 + READER))
+        ((self.is_open() || self.has(READERS)) && !self.is_full()).then(|| Self(self.0 + READER))
     }
 
-    /// With the seat taken by a thread that has not waited, if it may.
-    pub(super) fn seated(self) -> Option<Self> {
-        (!self.has(SEAT | HEIR | SEAT_TURN)).then(|| self.with(SEAT))
+    /// With the writer or the upgradable reader gone. If it kept the lock closed, that holds for the
+    /// next writer, or a slow reader would come between any two of a crowd.
+    pub(super) fn unlocked(self) -> Self {
+        let stays_closed = self.has(CLOSED) && self.has(WAKE_WRITER) && !self.has(READERS_TURN);
+        self.without(WRITER | UPGRADABLE).set(CLOSED, stays_closed)
     }
 
-    /// With the seat's holder writing, if it need not wait.
-    pub(super) fn upgraded(self) -> Option<Self> {
-        (!self.has(READERS | READER_TURN)).then(|| self.with(CLOSED))
-    }
-
-    /// With the seat's holder writing, or else waiting to.
-    pub(super) fn claimed(self) -> Self {
-        if self.has(CLOSED) {
-            return self; // By the last writer of its batch, so no reader is inside.
-        }
-        self.upgraded().unwrap_or(self.with(PENDING))
-    }
-
-    /// With the writer gone, and the lock still closed if the seat can be kept for a sleeper.
-    pub(super) fn passed_on(self) -> Self {
-        match self.without(SEAT) {
-            state if state.has(HEIR) => state,
-            state if state.has(WAKE_SEAT) => state.with(SEAT_TURN),
-            state => state.without(CLOSED),
-        }
-    }
-
-    /// With the next turn kept for the threads that have asked for a wake.
-    pub(super) fn reserved_for_sleepers(mut self) -> Self {
-        if self.has(WAKE_READERS) {
-            self = self.with(READER_TURN);
-        }
-        if self.has(WAKE_SEAT) && !self.has(HEIR) {
-            self = self.with(SEAT_TURN);
-        }
-        self
+    /// With the next turns kept for exactly the threads that have asked for a wake.
+    pub(super) fn granted(self) -> Self {
+        self.set(READERS_TURN, self.has(WAKE_READERS))
+            .set(WRITERS_TURN, self.has(WAKE_WRITER))
+            .with(FAIR)
+            .tidied()
     }
 }

@@ -9,14 +9,59 @@ use lock_api::{
     RawRwLockUpgrade, RawRwLockUpgradeDowngrade, RawRwLockUpgradeFair, RawRwLockUpgradeTimed,
 };
 
+use super::access::Access;
 use super::sleepers::Sleepers;
-use super::state::{CLOSED, READER, READERS, SEAT, State, WRITER};
-use super::waiter::mask;
+use super::state::{
+    CLOSED, FAIR, READER, READERS, State, UPGRADABLE, WAKE_WRITER, WRITER, WRITERS_TURN,
+};
 use super::{Refusal, RwLock};
 use crate::futex::{Deadline, Futex};
 use crate::wait::deadline_at;
 
 impl RwLock {
+    #[inline]
+    pub(crate) fn read(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
+        match self.read_fast() {
+            true => Ok(()),
+            false => self.wait(Access::Read, deadline),
+        }
+    }
+
+    /// Takes a read lock, past a waiting writer if other readers are inside.
+    #[inline]
+    pub(crate) fn read_recursive(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
+        match self.read_fast() {
+            true => Ok(()),
+            false => self.wait(Access::Recursive, deadline),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn try_read_recursive(&self) -> bool {
+        self.read_fast() || self.barge(Access::Recursive)
+    }
+
+    #[inline]
+    pub(crate) fn write_fast(&self) -> bool {
+        self.acquire(0, WRITER)
+    }
+
+    /// Returns false if the deadline came first.
+    #[cold]
+    pub(crate) fn write_slow(&self, deadline: Option<Deadline>) -> bool {
+        self.wait(Access::Write, deadline).is_ok()
+    }
+
+    #[cold]
+    fn upgradable_slow(&self, deadline: Option<Deadline>) -> bool {
+        self.wait(Access::Upgradable, deadline).is_ok()
+    }
+
+    #[cold]
+    fn upgrade_slow(&self, deadline: Option<Deadline>) -> bool {
+        self.wait(Access::Upgrade, deadline).is_ok()
+    }
+
     /// One attempt at a read lock.
     #[inline]
     fn read_fast(&self) -> bool {
@@ -42,7 +87,7 @@ impl RwLock {
 
     #[cold]
     fn read_or_panic(&self, deadline: Option<Deadline>) -> bool {
-        match self.read_slow(deadline) {
+        match self.wait(Access::Read, deadline) {
             Err(Refusal::TooManyReaders) => too_many_readers(),
             outcome => outcome.is_ok(),
         }
@@ -64,14 +109,12 @@ fn upgraded_if(upgraded: bool, guard: Guard) -> Result<Guard, Guard> {
     if upgraded { Ok(guard) } else { Err(guard) }
 }
 
-// SAFETY: no reader enters a lock that is `CLOSED` with no readers. A writer holds the one
-// `SEAT` and has seen it so. Each acquires what the last holder released.
+// SAFETY: a thread writes only by setting `WRITER` in a word with no other holder, and nobody enters
+// until it is cleared. Each acquires what the last holder released.
 unsafe impl RawRwLock for RwLock {
     const INIT: Self = Self {
         word: Futex::new(0),
         sleepers: Sleepers::new(),
-        #[cfg(loom)]
-        batch: crate::wait::batch::Batch::new(),
     };
     type SharedGuard = Guard;
     type ExclusiveGuard = Guard;
@@ -86,15 +129,16 @@ unsafe impl RawRwLock for RwLock {
 
     #[inline]
     fn try_lock_shared(&self) -> Option<Guard> {
-        guard_if(self.read_fast() || self.read_if_open())
+        guard_if(self.read_fast() || self.barge(Access::Read))
     }
 
     #[inline]
     unsafe fn unlock_shared(&self, _: Guard) {
         let address = self.word.address();
         // Release: pairs with `acquire` and `commit`.
-        if State(self.word.fetch_sub(READER, Release)).awaits_last_reader() {
-            super::wake(address, 1, mask::DRAINER);
+        let old = State(self.word.fetch_sub(READER, Release));
+        if old.awaits_last_reader() {
+            super::wake_after_drain(address, old);
         }
     }
 
@@ -108,20 +152,17 @@ unsafe impl RawRwLock for RwLock {
 
     #[inline]
     fn try_lock_exclusive(&self) -> Option<Guard> {
-        guard_if(self.acquire(0, WRITER) || self.write_if_free())
+        guard_if(self.acquire(0, WRITER) || self.barge(Access::Write))
     }
 
     #[inline]
     unsafe fn unlock_exclusive(&self, _: Guard) {
-        // Release: pairs with `acquire` and `commit`.
-        if (self.word.compare_exchange(WRITER, 0, Release, Relaxed)).is_err() {
-            self.write_unlock_slow();
-        }
+        self.release(WRITER, State::unlocked);
     }
 
     #[inline]
     fn is_locked(&self) -> bool {
-        self.load().1.has(READERS | SEAT)
+        self.load().1.has(READERS | WRITER | UPGRADABLE)
     }
 
     /// A writer that still waits for readers does not count. So a thread that holds the
@@ -134,19 +175,24 @@ unsafe impl RawRwLock for RwLock {
 
 // SAFETY: the same releases; the turn bits only keep threads out.
 unsafe impl RawRwLockFair for RwLock {
-    /// The same as a plain unlock: a writer that waits for readers is next anyway.
+    /// The last reader keeps the lock for a sleeping writer.
     #[inline]
     unsafe fn unlock_shared_fair(&self, guard: Guard) {
-        // SAFETY: the caller holds a read lock.
-        unsafe { self.unlock_shared(guard) }
+        let grant = |state: State| {
+            let is_awaited = state.awaits_last_reader() && state.has(WAKE_WRITER);
+            (is_awaited && !state.has(UPGRADABLE))
+                .then(|| State(state.0 - READER).with(WRITERS_TURN | FAIR))
+        };
+        if !self.update(grant) {
+            // SAFETY: the caller holds a read lock.
+            unsafe { self.unlock_shared(guard) }
+        }
     }
 
     /// Keeps the lock for the sleeping readers, and then for one sleeping writer.
     #[inline]
     unsafe fn unlock_exclusive_fair(&self, _: Guard) {
-        self.release(WRITER, |state| {
-            state.without(WRITER).reserved_for_sleepers()
-        });
+        self.release(WRITER, |state| state.without(WRITER | CLOSED).granted());
     }
 }
 
@@ -154,7 +200,7 @@ unsafe impl RawRwLockFair for RwLock {
 unsafe impl RawRwLockDowngrade for RwLock {
     #[inline]
     unsafe fn downgrade(&self, guard: Guard) -> Guard {
-        self.release(WRITER, |state| state.without(WRITER).with(READER));
+        self.release(WRITER, |state| state.without(WRITER | CLOSED).with(READER));
         guard
     }
 }
@@ -185,14 +231,14 @@ unsafe impl RawRwLockTimed for RwLock {
     }
 }
 
-// SAFETY: an upgradable reader holds the `SEAT`, which keeps out writers and its own
+// SAFETY: an upgradable reader holds `UPGRADABLE`, which keeps out writers and its own
 // kind. It upgrades as a writer does, acquiring from the readers' releases.
 unsafe impl RawRwLockUpgrade for RwLock {
     type UpgradableGuard = Guard;
 
     #[inline]
     fn lock_upgradable(&self) -> Guard {
-        if !self.acquire(0, SEAT) {
+        if !self.acquire(0, UPGRADABLE) {
             self.upgradable_slow(None);
         }
         Guard::new()
@@ -200,17 +246,17 @@ unsafe impl RawRwLockUpgrade for RwLock {
 
     #[inline]
     fn try_lock_upgradable(&self) -> Option<Guard> {
-        guard_if(self.acquire(0, SEAT) || self.update(State::seated))
+        guard_if(self.acquire(0, UPGRADABLE) || self.barge(Access::Upgradable))
     }
 
     #[inline]
     unsafe fn unlock_upgradable(&self, _: Guard) {
-        self.release(SEAT, |state| state.without(SEAT));
+        self.release(UPGRADABLE, State::unlocked);
     }
 
     #[inline]
     unsafe fn upgrade(&self, guard: Guard) -> Guard {
-        if !self.acquire(SEAT, WRITER) {
+        if !self.acquire(UPGRADABLE, WRITER) {
             self.upgrade_slow(None);
         }
         guard
@@ -218,7 +264,7 @@ unsafe impl RawRwLockUpgrade for RwLock {
 
     #[inline]
     unsafe fn try_upgrade(&self, guard: Guard) -> Result<Guard, Guard> {
-        upgraded_if(self.update(State::upgraded), guard)
+        upgraded_if(self.barge(Access::Upgrade), guard)
     }
 }
 
@@ -226,7 +272,9 @@ unsafe impl RawRwLockUpgrade for RwLock {
 unsafe impl RawRwLockUpgradeFair for RwLock {
     #[inline]
     unsafe fn unlock_upgradable_fair(&self, _: Guard) {
-        self.release(SEAT, |state| state.without(SEAT).reserved_for_sleepers());
+        self.release(UPGRADABLE, |state| {
+            state.without(UPGRADABLE | CLOSED).granted()
+        });
     }
 }
 
@@ -234,8 +282,8 @@ unsafe impl RawRwLockUpgradeFair for RwLock {
 unsafe impl RawRwLockUpgradeDowngrade for RwLock {
     #[inline]
     unsafe fn downgrade_upgradable(&self, guard: Guard) -> Guard {
-        if !self.update(|state| state.without(SEAT).plus_reader()) {
-            // SAFETY: the caller holds the seat, and `lock_api` wants it gone on a panic.
+        if !self.update(|state| state.without(UPGRADABLE | CLOSED).plus_reader()) {
+            // SAFETY: the caller holds the upgradable guard, and `lock_api` wants it gone on a panic.
             unsafe { self.unlock_upgradable(guard) };
             too_many_readers();
         }
@@ -244,33 +292,37 @@ unsafe impl RawRwLockUpgradeDowngrade for RwLock {
 
     #[inline]
     unsafe fn downgrade_to_upgradable(&self, guard: Guard) -> Guard {
-        self.release(WRITER, |state| state.without(CLOSED));
+        self.release(WRITER, |state| {
+            state.without(WRITER | CLOSED).with(UPGRADABLE)
+        });
         guard
     }
 }
 
-// SAFETY: as for `RawRwLockTimed`; an upgrade that times out keeps the seat.
+// SAFETY: as for `RawRwLockTimed`; an upgrade that times out keeps its guard.
 unsafe impl RawRwLockUpgradeTimed for RwLock {
     #[inline]
     fn try_lock_upgradable_for(&self, timeout: Duration) -> Option<Guard> {
-        guard_if(self.acquire(0, SEAT) || self.upgradable_slow(Some(Deadline::after(timeout))))
+        guard_if(
+            self.acquire(0, UPGRADABLE) || self.upgradable_slow(Some(Deadline::after(timeout))),
+        )
     }
 
     #[inline]
     fn try_lock_upgradable_until(&self, timeout: Instant) -> Option<Guard> {
-        guard_if(self.acquire(0, SEAT) || self.upgradable_slow(Some(deadline_at(timeout))))
+        guard_if(self.acquire(0, UPGRADABLE) || self.upgradable_slow(Some(deadline_at(timeout))))
     }
 
     #[inline]
     unsafe fn try_upgrade_for(&self, guard: Guard, timeout: Duration) -> Result<Guard, Guard> {
         let slow = || self.upgrade_slow(Some(Deadline::after(timeout)));
-        upgraded_if(self.acquire(SEAT, WRITER) || slow(), guard)
+        upgraded_if(self.acquire(UPGRADABLE, WRITER) || slow(), guard)
     }
 
     #[inline]
     unsafe fn try_upgrade_until(&self, guard: Guard, timeout: Instant) -> Result<Guard, Guard> {
         let slow = || self.upgrade_slow(Some(deadline_at(timeout)));
-        upgraded_if(self.acquire(SEAT, WRITER) || slow(), guard)
+        upgraded_if(self.acquire(UPGRADABLE, WRITER) || slow(), guard)
     }
 }
 
@@ -285,7 +337,7 @@ impl fmt::Debug for RwLock {
         let (_, state) = self.load();
         f.debug_struct("RwLock")
             .field("readers", &(state.0 & READERS))
-            .field("upgradable", &(state.has(SEAT) && !state.is_written()))
+            .field("upgradable", &state.has(UPGRADABLE))
             .field("writer", &state.is_written())
             .finish()
     }

@@ -2,241 +2,258 @@
 
 use std::num::NonZeroU32;
 
-use super::sleepers::Line;
+use super::access::Access;
+use super::sleepers::Queue;
 use super::state::{
-    CLOSED, HEIR, PENDING, READER_TURN, SEAT, SEAT_TURN, State, WAKE_DRAINER, WAKE_READERS,
-    WAKE_SEAT,
+    CLOSED, FAIR, Obstacle, READERS, READERS_TURN, STARVING, State, UPGRADABLE, WAKE_READERS,
+    WAKE_WRITER, WRITER, WRITERS_TURN,
 };
-use super::{Refusal, RwLock};
+use super::{Refusal, RwLock, mask};
 use crate::futex::Deadline;
-use crate::wait::policy::{
-    Adaptive,
-    sealed::{Look, Policy, Spun, Target},
-};
-use crate::wait::{attempt::Attempt, clock, site::Site};
+use crate::wait::attempt::{self, Attempt};
+use crate::wait::spin;
 
-/// Futex masks, so that a wake reaches the kind of sleeper that it is meant for.
-pub(super) mod mask {
-    use std::num::NonZeroU32;
-
-    pub const READER: NonZeroU32 = NonZeroU32::new(1).unwrap();
-    pub const SEAT: NonZeroU32 = NonZeroU32::new(2).unwrap();
-    pub const HEIR: NonZeroU32 = NonZeroU32::new(4).unwrap();
-    pub const DRAINER: NonZeroU32 = NonZeroU32::new(8).unwrap();
-    pub const LATECOMER: NonZeroU32 = NonZeroU32::new(16).unwrap();
-}
-
-/// What a thread waits for.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Goal {
-    Read,
-    /// A read that passes a waiting writer if other readers are inside.
-    Recursive,
-    /// The seat.
-    Upgradable,
-    /// The seat, and with it the lock or else `PENDING`.
-    Write,
-    /// The readers' exit. On a timeout the thread lets go of the bits `gives_up`.
-    Drain {
-        gives_up: u32,
-    },
+struct Waiter<'a> {
+    lock: &'a RwLock,
+    access: Access,
+    attempt: Attempt,
+    place: Place,
+    starving: bool,
+    /// Whether it last slept with `mask::STARVING`.
+    slept_starving: bool,
+    /// Whether it has set `CLOSED`, and so clears it on a timeout.
+    has_closed: bool,
+    /// Whether it is a reader that has slept while a writer waited for other readers.
+    has_awaited_readers: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Rank {
+enum Place {
     Newcomer,
-    /// Counted in its line.
+    /// It has slept because its count was full.
+    Overflow,
     Counted,
-    /// Counted, and the owner of `HEIR`.
-    Heir,
-}
-
-/// On success, when the thread first slept, if it did.
-type Waited = Result<Option<clock::Nanos>, Refusal>;
-
-pub(super) struct Waiter<'a> {
-    pub(super) lock: &'a RwLock,
-    goal: Goal,
-    rank: Rank,
 }
 
 impl RwLock {
-    pub(super) fn wait(&self, goal: Goal, deadline: Option<Deadline>) -> Waited {
+    #[cold]
+    pub(super) fn wait(&self, access: Access, deadline: Option<Deadline>) -> Result<(), Refusal> {
         let mut waiter = Waiter {
             lock: self,
-            goal,
-            rank: Rank::Newcomer,
+            access,
+            attempt: Attempt::new(deadline),
+            place: Place::Newcomer,
+            starving: false,
+            slept_starving: false,
+            has_closed: false,
+            has_awaited_readers: false,
         };
-        if waiter.try_take() {
-            return Ok(None);
-        }
-        let outcome = waiter.run(deadline);
-        if let Some(line) = waiter.line().filter(|_| waiter.rank != Rank::Newcomer) {
-            self.leave(line);
+        let outcome = loop {
+            let writers = self.sleepers.length(Queue::Writers);
+            waiter.starving = waiter.attempt.is_starving(writers);
+            if waiter.try_enter() {
+                break Ok(());
+            }
+            if waiter.place == Place::Newcomer && writers != 0 {
+                spin::take_turns(deadline);
+            }
+            if spin::for_lock(deadline, || waiter.try_enter()) {
+                break Ok(());
+            }
+            if let Some(outcome) = waiter.enter_or_sleep() {
+                break outcome;
+            }
+        };
+        match (access.queue(), waiter.place) {
+            (Some(queue), Place::Counted) => self.leave(queue, outcome.is_err()),
+            (Some(queue), Place::Overflow) => self.sleepers.wake_overflow(queue),
+            _ => {}
         }
         outcome
     }
 
-    /// Counts the caller out. The last of a line takes the line's bits with it.
-    fn leave(&self, line: Line) {
-        let (bits, count, mask) = match line {
-            Line::Readers => (WAKE_READERS | READER_TURN, u32::MAX, mask::READER),
-            Line::Seat => (WAKE_SEAT | SEAT_TURN, 1, mask::SEAT),
+    /// Counts the caller out. The last of a queue takes the queue's bits with it.
+    fn leave(&self, queue: Queue, gave_up: bool) {
+        let (bits, count, mask) = match queue {
+            Queue::Readers => (WAKE_READERS | READERS_TURN, u32::MAX, mask::READER),
+            Queue::Writers => (WAKE_WRITER | WRITERS_TURN, 1, mask::WRITER),
         };
-        let cleared = self.sleepers.leave(line)
-            && self.update(|state| state.has(bits).then(|| state.without(bits)));
+        let clear = |state: State| {
+            let ends_offer = queue == Queue::Writers && state.obstacle() == Obstacle::None;
+            let bits = if ends_offer { bits | CLOSED } else { bits };
+            state.has(bits).then(|| state.without(bits))
+        };
         // A thread that has joined meanwhile may be asleep on those bits.
-        if cleared && !self.sleepers.is_empty(line) {
-            super::wake(self.word.address(), count, mask);
+        let cleared = self.sleepers.leave(queue) && self.update(clear);
+        // And a writer that gives up may have used up another's wake.
+        if (cleared || gave_up && queue == Queue::Writers) && self.sleepers.length(queue) != 0 {
+            self.word.wake_bitset(count, mask);
         }
     }
 }
 
 impl Waiter<'_> {
-    fn run(&mut self, deadline: Option<Deadline>) -> Waited {
+    /// One look of a spin. A writer closes the lock meanwhile.
+    fn try_enter(&mut self) -> bool {
+        let (word, state) = self.lock.load();
+        if self.others_turn(state) != 0 {
+            return false;
+        }
+        if let Some(entered) = self.entered(state) {
+            if self.lock.commit(word, entered).is_some() {
+                return true;
+            }
+            self.attempt.lose();
+            return false;
+        }
+        if self.access.needs_closing(state) && self.attempt.in_time() {
+            self.has_closed |= self.lock.commit(word, state.with(CLOSED)).is_some();
+        }
+        false
+    }
+
+    /// Ends the wait, or sleeps once and returns `None`.
+    fn enter_or_sleep(&mut self) -> Option<Result<(), Refusal>> {
         let lock = self.lock;
-        let mut attempt = Attempt::new(deadline);
-        let mut spun = Spun::GaveUp;
-        'tries: loop {
-            if attempt.in_time() && spun == Spun::GaveUp {
-                spun = Adaptive::spin(self, deadline);
-                if spun == Spun::Acquired {
-                    return Ok(attempt.first_sleep());
-                }
-                if spun == Spun::Crowded && self.may_rest() {
-                    attempt.rest(Site::at(self.address()));
+        loop {
+            let (word, mut state) = lock.load();
+            let (mut turn, mut limit) = (self.others_turn(state), None);
+            if turn != 0 && !state.has(FAIR) {
+                let ahead = match turn & READERS_TURN {
+                    0 => Queue::Writers,
+                    _ => Queue::Readers,
+                };
+                limit = self.attempt.gives_way(lock.sleepers.length(ahead));
+                if limit.is_none() {
+                    state = state.without(std::mem::take(&mut turn));
                 }
             }
-            let starving = attempt.is_starving();
-            // Ends the wait, or finds what to sleep on.
-            let (futex, expected, mask) = loop {
-                let (word, state) = lock.load();
-                if let Some(acquired) = self.acquired(state) {
-                    if lock.commit(word, acquired).is_some() {
-                        return Ok(attempt.first_sleep());
-                    }
-                } else if self.line() == Some(Line::Readers) && state.is_full() {
-                    return Err(Refusal::TooManyReaders);
-                } else if !attempt.in_time() {
-                    if lock.commit(word, self.timed_out(state)).is_some() {
-                        return Err(Refusal::TimedOut);
-                    }
-                } else if attempt.needs_rest() && self.may_rest() && !starving {
-                    attempt.rest(Site::at(self.address()));
-                    spun = Spun::Futile;
-                    continue 'tries;
-                } else if let Some(line) = self.line().filter(|_| self.rank == Rank::Newcomer) {
-                    // Counted, it could take the turn that is kept for earlier threads.
-                    if line == Line::Seat && state.has(SEAT_TURN) && !starving {
-                        break (&lock.word, word, Some(mask::LATECOMER));
-                    }
-                    match lock.sleepers.join(line) {
-                        Ok(_) => self.rank = Rank::Counted,
-                        Err(full) => break (&lock.sleepers.word, full, None),
-                    }
-                    continue;
-                } else {
-                    let (asleep, rank, mask) = self.asleep(state, starving);
-                    // Even if nothing changes: the exchange publishes the count.
-                    if let Some(stored) = lock.commit(word, asleep) {
-                        self.rank = rank;
-                        break (&lock.word, stored, Some(mask));
-                    }
+            if let Some(entered) = self.entered(state).filter(|_| turn == 0) {
+                if lock.commit(word, entered).is_some() {
+                    return Some(Ok(()));
                 }
-                attempt.lose();
-            };
-            attempt.sleep(futex, expected, mask);
+            } else if self.access.queue() == Some(Queue::Readers) && state.is_full() {
+                return Some(Err(Refusal::TooManyReaders));
+            } else if !self.attempt.in_time() {
+                lock.update(|state| self.timed_out(state));
+                return Some(Err(Refusal::TimedOut));
+            } else if self.may_rest() && self.attempt.rests(lock.sleepers.total()) {
+                return None;
+            } else if let Some(queue) = self.access.queue().filter(|_| self.place != Place::Counted)
+            {
+                // Counted, it could take what a fair unlock has kept for earlier threads.
+                if queue == Queue::Writers && state.is_granted() && !self.starving {
+                    (self.attempt).sleep(&lock.word, word, mask::LATECOMER, None);
+                    return None;
+                }
+                if let Err(full) = lock.sleepers.join(queue) {
+                    self.place = Place::Overflow;
+                    (self.attempt).sleep(&lock.sleepers.word, full, queue.mask(), None);
+                    return None;
+                }
+                if std::mem::replace(&mut self.place, Place::Counted) == Place::Overflow {
+                    lock.sleepers.wake_overflow(queue);
+                }
+                continue;
+            } else {
+                let closes = turn == 0 && self.access.needs_closing(state);
+                let (asleep, mask) = self.asleep(if closes { state.with(CLOSED) } else { state });
+                // Even if nothing changes: the exchange publishes the count.
+                if let Some(stored) = lock.commit(word, asleep) {
+                    self.has_closed |= closes;
+                    self.slept_starving = mask.get() & mask::STARVING.get() != 0;
+                    self.attempt.sleep(&lock.word, stored, mask, limit);
+                    // Writers' time to go one after another begins when those readers have left.
+                    let awaited_readers = mask == mask::READER && state.has(READERS);
+                    if awaited_readers && !std::mem::replace(&mut self.has_awaited_readers, true) {
+                        self.attempt.restart();
+                    }
+                    return None;
+                }
+            }
+            self.attempt.lose();
         }
     }
 
     /// Not if others may have to wait for this very thread.
     fn may_rest(&self) -> bool {
-        match self.line() {
-            Some(Line::Readers) => self.rank == Rank::Newcomer,
-            Some(Line::Seat) => self.rank != Rank::Heir,
-            None => false,
-        }
+        !self.has_closed
+            && !self.starving
+            && self.access != Access::Upgrade
+            && (self.place != Place::Counted || self.access.queue() == Some(Queue::Writers))
     }
 
-    /// Where this thread is counted once it sleeps. There is only one drainer.
-    fn line(&self) -> Option<Line> {
-        match self.goal {
-            Goal::Read | Goal::Recursive => Some(Line::Readers),
-            Goal::Upgradable | Goal::Write => Some(Line::Seat),
-            Goal::Drain { .. } => None,
-        }
-    }
-
-    /// The word after this thread reaches its goal, if it may.
-    pub(super) fn acquired(&self, state: State) -> Option<State> {
-        match self.goal {
-            Goal::Read => state.plus_reader(),
-            Goal::Recursive => state.plus_recursive_reader(),
-            Goal::Upgradable => self.seated(state).map(|state| state.without(CLOSED)),
-            Goal::Write => self.seated(state).map(State::claimed),
-            Goal::Drain { .. } => state
-                .is_drained()
-                .then(|| state.without(PENDING | WAKE_DRAINER)),
-        }
-    }
-
-    fn seated(&self, state: State) -> Option<State> {
-        match self.rank {
-            Rank::Newcomer => state.seated(),
-            _ => self.out_of_line(state).without(SEAT_TURN).seated(),
-        }
-    }
-
-    /// The word after this thread gives up on what it may not take.
-    fn timed_out(&self, state: State) -> State {
-        match self.goal {
-            Goal::Read | Goal::Recursive => state,
-            Goal::Upgradable | Goal::Write => self.out_of_line(state),
-            Goal::Drain { gives_up } => state.without(gives_up | CLOSED | PENDING | WAKE_DRAINER),
-        }
-    }
-
-    /// A counted waiter for the seat may have used up a wake, so as it goes it asks for
-    /// one on behalf of the rest.
-    fn out_of_line(&self, state: State) -> State {
-        match self.rank {
-            Rank::Newcomer => state,
-            Rank::Counted => state.with(WAKE_SEAT),
-            Rank::Heir => state.with(WAKE_SEAT).without(HEIR),
-        }
-    }
-
-    /// The word, the rank and the futex mask with which this thread sleeps.
-    fn asleep(&self, state: State, starving: bool) -> (State, Rank, NonZeroU32) {
-        let inherits = self.rank == Rank::Heir || starving && state.0 & (SEAT | HEIR) == SEAT;
-        let (bits, rank, mask) = match self.goal {
-            Goal::Read | Goal::Recursive if starving => {
-                (WAKE_READERS | READER_TURN, self.rank, mask::READER)
-            }
-            Goal::Read | Goal::Recursive => (WAKE_READERS, self.rank, mask::READER),
-            Goal::Drain { .. } => (WAKE_DRAINER, self.rank, mask::DRAINER),
-            _ if inherits => (HEIR, Rank::Heir, mask::HEIR),
-            _ => (WAKE_SEAT, self.rank, mask::SEAT),
+    fn others_turn(&self, state: State) -> u32 {
+        let is_next = match state.is_granted() {
+            true => self.place == Place::Counted,
+            false => self.attempt.was_woken() || self.starving,
         };
-        (state.with(bits), rank, mask)
-    }
-}
-
-impl Target for Waiter<'_> {
-    fn address(&self) -> usize {
-        self.lock.word.address().addr()
+        self.access.others_turn(state, is_next)
     }
 
-    fn look(&self) -> Look {
-        Look {
-            held: self.acquired(self.lock.load().1).is_none(),
-            // The word has no room to count them.
-            unlocks: 0,
+    fn entered(&self, state: State) -> Option<State> {
+        match self.access {
+            // It has missed an opening, perhaps for want of a CPU. Its turn would cost writers more.
+            Access::Read if self.starving => return Access::Recursive.entered(state),
+            Access::Read | Access::Recursive => return self.access.entered(state),
+            _ => {}
+        }
+        let mut entered = self.access.entered(state)?;
+        if self.place == Place::Counted {
+            // It may have used up a wake, so it asks for one on behalf of the rest.
+            entered = entered.with(WAKE_WRITER);
+        }
+        if !entered.has(WAKE_WRITER) || state.has(FAIR) {
+            return Some(entered);
+        }
+        // Those behind a starving writer may have starved too. The first that has not ends the turn.
+        if self.starving && state.has(WRITERS_TURN) {
+            entered = entered
+                .with(WRITERS_TURN)
+                .set(STARVING, self.slept_starving);
+        }
+        // Readers that were slow enough to put a writer to sleep stay out for the other sleepers too.
+        let has_slept =
+            self.attempt.was_woken() || self.access == Access::Upgrade && !self.has_closed;
+        entered = entered.set(CLOSED, state.has(CLOSED) && has_slept);
+        Some(entered)
+    }
+
+    /// The word after this thread gives up, if that changes it.
+    fn timed_out(&self, state: State) -> Option<State> {
+        match self.access {
+            Access::Upgrade if self.has_closed || state.has(WRITER) => {
+                Some(state.without(WRITER | CLOSED))
+            }
+            Access::Write if self.has_closed && !state.has(WRITER | UPGRADABLE) => {
+                Some(state.without(CLOSED))
+            }
+            _ => None,
         }
     }
 
-    fn try_take(&self) -> bool {
-        let (word, state) = self.lock.load();
-        (self.acquired(state)).is_some_and(|next| self.lock.commit(word, next).is_some())
+    /// The word and the futex mask with which this thread sleeps.
+    fn asleep(&self, state: State) -> (State, NonZeroU32) {
+        let claims_turn = self.starving && !state.has(FAIR);
+        match self.access {
+            Access::Read | Access::Recursive if claims_turn && state.is_written() => {
+                (state.with(WAKE_READERS | READERS_TURN), mask::READER)
+            }
+            Access::Read | Access::Recursive => (state.with(WAKE_READERS), mask::READER),
+            Access::Upgrade => (state.set(WRITER, state.has(CLOSED)), mask::UPGRADER),
+            Access::Upgradable | Access::Write if !claims_turn => {
+                (state.with(WAKE_WRITER), mask::WRITER)
+            }
+            _ if !attempt::jumps_queue(self.lock.sleepers.length(Queue::Writers)) => {
+                (state.with(WAKE_WRITER | WRITERS_TURN), mask::WRITER)
+            }
+            Access::Upgradable | Access::Write => {
+                let mut mask = mask::WRITER | mask::STARVING;
+                if self.access == Access::Write {
+                    mask |= mask::STARVING_TO_WRITE;
+                }
+                (state.with(WAKE_WRITER | WRITERS_TURN | STARVING), mask)
+            }
+        }
     }
 }

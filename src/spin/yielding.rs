@@ -37,7 +37,7 @@ unsafe impl RawMutex for Yielding {
             if let Some(guard) = self.flag.try_lock() {
                 return guard;
             }
-            if wait::machine::is_ordinary() {
+            if wait::cpus::may_yield() {
                 os::yield_now();
             } else {
                 wait::nap();

@@ -21,7 +21,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use futexkit_sys::os;
 
-use super::awake;
+use super::spin;
 use crate::futex::Futex;
 
 const FLAG: u32 = 1;
@@ -77,7 +77,7 @@ impl Guard {
     }
 
     /// Whether the guard is held. A forked child may see its parent's.
-    pub(crate) fn is_busy(&self) -> bool {
+    pub(crate) fn is_taken(&self) -> bool {
         self.word.load(Relaxed) & TAKEN != 0
     }
 
@@ -105,7 +105,7 @@ impl Guard {
                     return summary(taken);
                 }
             } else if moving {
-                moving = awake::glance(|| self.word.load(Relaxed) & TAKEN == 0);
+                moving = spin::for_lock(None, || self.word.load(Relaxed) & TAKEN == 0);
             } else if self
                 .word
                 .compare_exchange(state, state | CONTENDED, Relaxed, Relaxed)

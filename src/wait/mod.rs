@@ -1,26 +1,24 @@
 //! How a thread waits: awake for a while, then asleep, alone or in a queue.
+//!
+//! The policy is in `spin` (awake), `account` (whether that pays) and `attempt` (starvation), with
+//! its constants in `tuning`. Each of its answers passes through `os::decide`, so that a model can
+//! choose them freely.
 
+mod account;
 pub(crate) mod attempt;
-pub(crate) mod awake;
-mod backoff;
-pub(crate) mod batch;
 pub(crate) mod clock;
+pub(crate) mod cpus;
 pub(crate) mod guard;
-pub(crate) mod hammer;
-pub(crate) mod machine;
 pub(crate) mod parker;
 pub(crate) mod policy;
 pub(crate) mod queue;
-pub(crate) mod site;
+pub(crate) mod spin;
+mod tuning;
 
 use std::num::NonZeroU32;
 use std::time::Instant;
 
 use crate::futex::{Deadline, Futex, Scope, TimedWaitOutcome as Slept, WaitOutcome};
-
-/// How long a thread lets others overtake it. Trades the longest wait against
-/// hand-offs, each of which idles the lock for a wake-up.
-pub(crate) const PATIENCE: clock::Nanos = 1_000_000;
 
 /// The kernel's form of `instant`. The clock is read second, so it is never early.
 pub(crate) fn deadline_at(instant: Instant) -> Deadline {
@@ -54,30 +52,24 @@ fn try_sleep<S: Scope>(
     if expired(deadline) {
         return Slept::TimedOut;
     }
-    let since = clock::now();
     let untimed = |outcome| match outcome {
         WaitOutcome::Woken => Slept::Woken,
         WaitOutcome::ValueChanged => Slept::ValueChanged,
         WaitOutcome::Interrupted => Slept::Interrupted,
     };
-    let slept = match (mask, deadline) {
+    match (mask, deadline) {
         (None, None) => untimed(word.wait(expected)),
         (Some(mask), None) => untimed(word.wait_bitset(expected, mask)),
         (mask, Some(deadline)) => {
             word.wait_bitset_until(expected, mask.unwrap_or(NonZeroU32::MAX), deadline)
         }
-    };
-    if slept == Slept::Woken {
-        site::Site::at(word.address().addr()).note_woken(since);
     }
-    slept
 }
 
-/// Gives way to a thread that is about to finish a step and will tell nobody. A yield would
-/// not reach a thread of lower priority.
+/// Sleeps briefly, so that another thread can run. A yield would not reach one of lower priority.
 pub(crate) fn nap() {
     #[cfg(not(loom))]
-    <Futex>::new(0).wait_for(0, std::time::Duration::from_micros(50));
+    <Futex>::new(0).wait_for(0, std::time::Duration::from_nanos(tuning::HAND_OFF));
     // The model's timers run out only so often.
     #[cfg(loom)]
     futexkit_sys::os::settle();

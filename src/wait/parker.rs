@@ -13,9 +13,8 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::awake;
-use super::site::Site;
-use crate::futex::{Deadline, Futex};
+use super::spin;
+use crate::futex::{Deadline, Futex, RequeueOutcome};
 
 const IDLE: u32 = 0;
 const ANNOUNCED: u32 = 1;
@@ -45,16 +44,16 @@ impl Parker {
     /// `park`: returns true once unparked, or false at the deadline. The
     /// announcement stands either way.
     pub(crate) fn wait(&self, deadline: Option<Deadline>) -> bool {
-        self.watch(self.site(), 0, deadline) || self.sleep(deadline)
+        self.spin(deadline) || self.sleep(deadline)
     }
 
     /// The first half of `wait`: returns true if unparked while still awake.
-    pub(crate) fn watch(&self, site: &Site, ahead: u32, deadline: Option<Deadline>) -> bool {
-        self.is_unparked() || awake::watch(site, ahead, deadline, || self.is_unparked())
+    pub(crate) fn spin(&self, deadline: Option<Deadline>) -> bool {
+        self.is_unparked() || spin::for_signal(deadline, || self.is_unparked())
     }
 
     /// The second half of `wait`.
-    pub(crate) fn sleep(&self, deadline: Option<Deadline>) -> bool {
+    fn sleep(&self, deadline: Option<Deadline>) -> bool {
         self.prepare_sleep();
         while !self.is_unparked() {
             if !super::sleep(&self.word, ASLEEP, None, deadline) {
@@ -72,11 +71,6 @@ impl Parker {
             .word
             .compare_exchange(ANNOUNCED, ASLEEP, Relaxed, Relaxed);
         (&self.word, ASLEEP)
-    }
-
-    /// Call when an unpark has ended a sleep that the owner began by itself at `since`.
-    pub(crate) fn note_woken(&self, since: super::clock::Nanos) {
-        self.site().note_woken(since);
     }
 
     /// Ends the announcement. Returns whether an unpark was delivered.
@@ -100,7 +94,6 @@ impl Parker {
             // Release: pairs with `is_unparked` and `withdraw`.
             match word.compare_exchange(state, UNPARKED, Release, Relaxed) {
                 Ok(ASLEEP) => {
-                    Site::at(address.addr()).note_wake();
                     address.wake(1);
                     return true;
                 }
@@ -111,15 +104,17 @@ impl Parker {
         false
     }
 
-    fn site(&self) -> &'static Site {
-        Site::at(self.word.address().addr())
-    }
-
-    pub(super) fn is_asleep(&self) -> bool {
+    /// Whether the owner has gone to sleep but is not in the kernel, as when it runs a signal
+    /// handler. It asks by requeueing the sleeper onto its own word, which changes nothing.
+    pub(crate) fn is_interrupted(&self) -> bool {
         self.word.load(Relaxed) == ASLEEP
+            && matches!(
+                self.word.compare_requeue(ASLEEP, 0, &self.word, 1),
+                RequeueOutcome::Done { requeued: 0, .. }
+            )
     }
 
-    pub(super) fn is_unparked(&self) -> bool {
+    pub(crate) fn is_unparked(&self) -> bool {
         // Acquire: pairs with `unpark`.
         self.word.load(Acquire) == UNPARKED
     }

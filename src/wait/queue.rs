@@ -23,7 +23,6 @@ use futexkit_sys::os::sync::{AtomicU32, Cell};
 
 use super::guard::{Guard, Summary};
 use super::parker::Parker;
-use super::site::Site;
 use crate::futex::Deadline;
 
 const WAITING: u32 = 0;
@@ -52,13 +51,12 @@ impl<T> UnwindSafe for WaitQueue<T> {}
 impl<T> RefUnwindSafe for WaitQueue<T> {}
 
 pub(crate) struct Node<T> {
-    parker: Parker,
+    pub(crate) parker: Parker,
     fate: AtomicU32,
-    /// Ring links while queued. Once claimed, `next` is the rest of its batch, and `previous` is
-    /// the first of the two that it must wake, or null.
+    /// Ring links while queued. Once claimed, `next` is the rest of its batch.
     next: Cell<*const Node<T>>,
     previous: Cell<*const Node<T>>,
-    wish: T,
+    pub(crate) wish: T,
 }
 
 impl<T> WaitQueue<T> {
@@ -124,7 +122,7 @@ impl<'a, T> Locked<'a, T> {
     /// Joins the queue, drops the guard and parks. Returns whether a waker claimed
     /// this thread before the deadline.
     pub(crate) fn wait(self, wish: T, deadline: Option<Deadline>) -> bool {
-        self.wait_with(wish, |waiter| waiter.park(deadline, |_| {}))
+        self.wait_with(wish, |waiter| waiter.park(deadline))
     }
 
     /// Joins the queue, drops the guard and runs `body`, which parks.
@@ -159,7 +157,6 @@ impl<'a, T> Locked<'a, T> {
         Waiter {
             queue,
             node,
-            ahead,
             claimed: None,
         }
     }
@@ -169,14 +166,15 @@ impl<'a, T> Locked<'a, T> {
         self.len
     }
 
-    /// How many of them have not gone to sleep.
-    pub(crate) fn awake(&self) -> u32 {
-        self.nodes().filter(|node| !node.parker.is_asleep()).count() as u32
-    }
-
     /// Their wishes, in order.
     pub(crate) fn wishes(&self) -> impl Iterator<Item = &T> {
         self.nodes().map(|node| &node.wish)
+    }
+
+    /// The newest of them.
+    pub(crate) fn last(&self) -> Option<&T> {
+        // SAFETY: queued nodes are alive while we hold the guard.
+        unsafe { self.head.as_ref().map(|head| &(*head.previous.get()).wish) }
     }
 
     fn nodes(&self) -> impl Iterator<Item = &Node<T>> {
@@ -191,7 +189,7 @@ impl<'a, T> Locked<'a, T> {
 
     /// Offers each waiter to `pick`, oldest first, and claims those that it takes.
     /// A waiter that times out in between is not claimed after all.
-    pub(crate) fn claim(&mut self, mut pick: impl FnMut(&T) -> Pick) -> Batch<T> {
+    pub(crate) fn claim(&mut self, mut pick: impl FnMut(&Node<T>) -> Pick) -> Batch<T> {
         let mut batch = Batch::EMPTY;
         let mut batch_tail: *const Node<T> = ptr::null();
         // SAFETY: queued nodes are alive while we hold the guard, and claimed ones
@@ -201,14 +199,13 @@ impl<'a, T> Locked<'a, T> {
             for _ in 0..self.len {
                 let (this, node) = (cursor, &*cursor);
                 cursor = node.next.get();
-                let choice = pick(&node.wish);
+                let choice = pick(node);
                 if choice == Pick::Stop {
                     return batch;
                 }
                 if choice != Pick::Skip && node.decide(CLAIMED) {
                     self.unlink(node);
                     node.next.set(ptr::null());
-                    node.previous.set(ptr::null());
                     match batch_tail.as_ref() {
                         Some(last) => last.next.set(this),
                         None => batch.first = this,
@@ -322,32 +319,15 @@ pub(crate) struct Waiter<'a, T> {
     /// Not a reference: the queue may be freed once a waker has claimed the node.
     queue: *const WaitQueue<T>,
     node: &'a Node<T>,
-    /// How many were ahead when this thread joined. It decides how long it stays awake.
-    pub(crate) ahead: u32,
     /// `None` until the wait is over.
     claimed: Option<bool>,
 }
 
 impl<T> Waiter<'_, T> {
     /// Returns whether a waker claimed this thread before the deadline. Call it once.
-    /// `before_sleep` gets the wish when the thread stops waiting awake.
-    pub(crate) fn park(
-        &mut self,
-        deadline: Option<Deadline>,
-        before_sleep: impl FnOnce(&T),
-    ) -> bool {
-        let Node { parker, wish, .. } = self.node;
-        let claimed = self.watch(deadline) || {
-            before_sleep(wish);
-            parker.sleep(deadline) || self.give_up()
-        };
+    pub(crate) fn park(&mut self, deadline: Option<Deadline>) -> bool {
+        let claimed = self.node.parker.wait(deadline) || self.give_up();
         *self.claimed.insert(claimed)
-    }
-
-    /// The part of `park` that is spent awake. Returns whether the unpark came.
-    pub(crate) fn watch(&self, deadline: Option<Deadline>) -> bool {
-        let site = Site::at(self.queue.addr());
-        self.node.parker.watch(site, self.ahead, deadline)
     }
 
     /// For a thread that goes to sleep by itself, and then calls `settle`.
@@ -369,19 +349,6 @@ impl<T> Waiter<'_, T> {
         &self.node.wish
     }
 
-    /// Wakes those that `wake_tree` left to this thread, if the wait is over and it has not yet.
-    pub(crate) fn pass_on(&self) {
-        if self.claimed != Some(true) {
-            return;
-        }
-        let first = self.node.previous.replace(ptr::null());
-        // SAFETY: only this thread unparks the two, so each is alive until it does.
-        if let Some(second) = unsafe { first.as_ref() }.map(|first| first.next.get()) {
-            Batch { first }.wake_first();
-            Batch { first: second }.wake_first();
-        }
-    }
-
     /// Leaves the queue. If a waker was first, waits for its unpark and returns true.
     #[cold]
     fn give_up(&self) -> bool {
@@ -397,9 +364,8 @@ impl<T> Waiter<'_, T> {
 impl<T> Drop for Waiter<'_, T> {
     fn drop(&mut self) {
         if self.claimed.is_none() {
-            self.claimed = Some(self.give_up());
+            self.give_up();
         }
-        self.pass_on();
     }
 }
 
@@ -425,30 +391,16 @@ impl<T> Batch<T> {
         unsafe { Node::chain(self.first) }.map(|node| &node.wish)
     }
 
-    /// Unparks the first waiter, who is the only one or has been left the rest.
-    pub(crate) fn wake_first(self) {
-        if !self.is_empty() {
-            // SAFETY: a claimed node is alive until this, its only unpark.
-            unsafe { Parker::unpark(&raw const (*self.first).parker) };
-        }
-    }
-
     /// Unparks every waiter.
-    pub(crate) fn wake_each(mut self) {
-        // SAFETY: a claimed node is alive until its unpark, which comes after.
-        while let Some(node) = unsafe { self.first.as_ref() } {
-            let first = node.next.get();
-            std::mem::replace(&mut self, Self { first }).wake_first();
+    pub(crate) fn wake(self) {
+        let mut next = self.first;
+        while !next.is_null() {
+            // SAFETY: a claimed node is alive until this, its only unpark.
+            unsafe {
+                let node = next;
+                next = (*node).next.get();
+                Parker::unpark(&raw const (*node).parker);
+            }
         }
-    }
-
-    /// Unparks the first waiter, and leaves each two more to wake, in the order of a binary heap.
-    pub(crate) fn wake_tree(self) {
-        // SAFETY: none of the nodes is unparked before the last line.
-        let nodes = || unsafe { Node::chain(self.first) };
-        for (parent, child) in nodes().zip(nodes().skip(1).step_by(2)) {
-            parent.previous.set(child);
-        }
-        self.wake_first();
     }
 }

@@ -43,7 +43,6 @@ impl Scene {
                 futex.wait(sleep.expected);
             }
             let notified = Wait::settle(wait, cancelled);
-            Wait::end(wait);
             notified
         }
     }

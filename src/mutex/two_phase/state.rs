@@ -2,17 +2,19 @@
 //!
 //! | Bits | Name | Meaning | Set by | Cleared by |
 //! |---|---|---|---|---|
-//! | 0-7 | `TICKS` | Counts unlocks. All ones: the next unlock is slow | each unlock adds one; a waiter fills it | overflow |
-//! | 8 | `HELD` | Owned, or being handed over | a locker | the owner |
-//! | 9 | `WAKE` | The next unlock must wake a waiter | a waiter that sleeps, or leaves others behind | that unlock; the last waiter to leave |
-//! | 10 | `HEIR` | A starving waiter is served next | that waiter | that waiter |
-//! | 11 | `GRANTED` | The lock belongs to the heir, or else to any waiter | the owner, in place of clearing `HELD` | the waiter that accepts |
-//! | 12 | `LATE` | Threads sleep uncounted until the grant is accepted | such a thread | the waiter that accepts |
+//! | 0-6 | `TICKS` | Counts unlocks. All ones: the next unlock is slow | each unlock adds one; a waiter fills it | overflow |
+//! | 7 | `HELD` | Owned, or being handed off | a locker | the owner |
+//! | 8 | `WAKE` | The next unlock must wake a waiter | a waiter that sleeps, or leaves others behind | that unlock; the last waiter to leave |
+//! | 9 | `OFFER` | The next unlock must offer the lock. With `HANDOFF`: it has | a starving waiter that sleeps, or takes an offer | whoever takes the offer; a fair unlock; the last waiter to leave |
+//! | 10 | `STARVING` | A starving waiter may sleep, and is woken first. Only with `OFFER` | that waiter, as it sleeps and as it takes an offer | with `OFFER` |
+//! | 11 | `HANDOFF` | The owner has gone, and the waiters may take the lock | the owner, in place of clearing `HELD` | whoever takes it |
+//! | 12 | `LATE` | Threads sleep uncounted until a fair hand-off is over | such a thread | whoever takes it |
 //! | 13-18 | `GENERATION` | Which process the fields around it describe | every slow path | |
 //! | 19-31 | `WAITERS` | How many threads are past spinning | each adds one | each subtracts one |
 //!
-//! `WAKE` and `HEIR` are set only with `HELD` and, unless the owner is already in
-//! the slow unlock, with `TICKS` full. `WAITERS` sticks at its maximum and then means
+//! `WAKE` and `OFFER` are set only with `HELD` and, unless the owner is already in
+//! the slow unlock, with `TICKS` full. `OFFER` and `STARVING` are hints: set for nobody, they cost
+//! one short sleep. `WAITERS` sticks at its maximum and then means
 //! "perhaps some": that costs an empty wake after each spell of contention, and
 //! makes a fair unlock a plain one.
 
@@ -21,10 +23,11 @@ use futexkit_sys::os;
 pub(super) const TICK: u32 = 1;
 pub(super) const TICKS: u32 = HELD - TICK;
 /// Not bit 31: LLVM makes a test-and-set of the sign bit a compare-and-swap loop.
-pub(super) const HELD: u32 = 1 << 8;
-const WAKE: u32 = 1 << 9;
-const HEIR: u32 = 1 << 10;
-const GRANTED: u32 = 1 << 11;
+pub(super) const HELD: u32 = 1 << 7;
+const WAKE: u32 = 1 << 8;
+const OFFER: u32 = 1 << 9;
+const STARVING: u32 = 1 << 10;
+const HANDOFF: u32 = 1 << 11;
 const LATE: u32 = 1 << 12;
 const GENERATION: u32 = WAITER - (1 << 13);
 const WAITER: u32 = 1 << 19;
@@ -40,6 +43,8 @@ impl State {
         let generation = os::generation() << GENERATION.trailing_zeros() & GENERATION;
         if word & GENERATION == generation {
             Self(word)
+        } else if word & HANDOFF != 0 {
+            Self(word & TICKS | generation)
         } else {
             Self(word & (HELD | TICKS) | generation)
         }
@@ -59,57 +64,68 @@ impl State {
         self.0 & WAKE != 0
     }
 
-    pub(super) fn has_heir(self) -> bool {
-        self.0 & HEIR != 0
+    pub(super) fn wants_offer(self) -> bool {
+        self.0 & OFFER != 0
     }
 
+    pub(super) fn has_starving_sleeper(self) -> bool {
+        self.0 & STARVING != 0
+    }
+
+    #[inline]
+    pub(super) fn is_handed_off(self) -> bool {
+        self.0 & HANDOFF != 0
+    }
+
+    /// Free for the waiters, and for anyone who has given way to them.
+    pub(super) fn is_offered(self) -> bool {
+        self.0 & (HANDOFF | OFFER) == HANDOFF | OFFER
+    }
+
+    /// Kept for the counted waiters by a fair unlock.
     pub(super) fn is_granted(self) -> bool {
-        self.0 & GRANTED != 0
-    }
-
-    /// Granted to whichever counted waiter looks first.
-    pub(super) fn is_granted_to_any(self) -> bool {
-        self.0 & (GRANTED | HEIR) == GRANTED
+        self.0 & (HANDOFF | OFFER) == HANDOFF
     }
 
     pub(super) fn has_latecomers(self) -> bool {
         self.0 & LATE != 0
     }
 
+    pub(super) fn waiters(self) -> u32 {
+        self.0 / WAITER
+    }
+
     pub(super) fn surely_has_waiters(self) -> bool {
         !matches!(self.0 & WAITERS, 0 | WAITERS)
     }
 
-    pub(super) fn ticks(self) -> u8 {
-        (self.0 & TICKS) as u8
-    }
-
-    pub(super) fn held(self) -> Self {
-        Self(self.0 | HELD)
+    /// With a new owner, of a lock that is free or handed off.
+    pub(super) fn taken(self) -> Self {
+        Self(self.0 & !(OFFER | STARVING | HANDOFF | LATE) | HELD)
     }
 
     pub(super) fn released(self) -> Self {
         Self(self.0 & !(HELD | WAKE))
     }
 
-    pub(super) fn granted(self) -> Self {
-        Self(self.0 & !WAKE | GRANTED)
+    pub(super) fn offered(self) -> Self {
+        Self(self.0 & !WAKE | HANDOFF)
     }
 
-    pub(super) fn accepted(self) -> Self {
-        Self(self.0 & !(GRANTED | HEIR | LATE))
+    pub(super) fn granted(self) -> Self {
+        Self(self.0 & !(WAKE | OFFER | STARVING) | HANDOFF)
     }
 
     pub(super) fn with_wake(self) -> Self {
         Self(self.0 | WAKE | TICKS)
     }
 
-    pub(super) fn with_heir(self) -> Self {
-        Self(self.0 | HEIR | TICKS)
+    pub(super) fn with_offer(self) -> Self {
+        Self(self.0 | OFFER | TICKS)
     }
 
-    pub(super) fn without_heir(self) -> Self {
-        Self(self.0 & !HEIR)
+    pub(super) fn with_starving_sleeper(self) -> Self {
+        Self(self.0 | STARVING).with_offer()
     }
 
     pub(super) fn with_latecomer(self) -> Self {
@@ -124,7 +140,7 @@ impl State {
     /// for one on behalf of any that remain.
     pub(super) fn minus_waiter(self) -> Self {
         match self.0 & WAITERS {
-            WAITER => Self((self.0 - WAITER) & !WAKE),
+            WAITER => Self((self.0 - WAITER) & !(WAKE | OFFER | STARVING)),
             WAITERS => self.with_wake(),
             _ => Self(self.0 - WAITER).with_wake(),
         }

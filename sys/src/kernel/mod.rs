@@ -96,6 +96,12 @@ pub fn yield_now() {
     keeping_errno(rustix::thread::sched_yield);
 }
 
+/// The waiting policy's answer. A model tries each of `answers` in its place.
+#[inline(always)]
+pub fn decide<T: Copy>(_answers: &[T], policy: impl FnOnce() -> T) -> T {
+    policy()
+}
+
 /// Fresh zero bytes, or null.
 fn map(size: usize) -> *mut c_void {
     let access = ProtFlags::READ | ProtFlags::WRITE;

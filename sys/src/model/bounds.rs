@@ -9,6 +9,7 @@ pub struct Model {
     pub(super) preemptions: usize,
     pub(super) spurious_wakes: u32,
     pub(super) timeouts: u32,
+    pub(super) decisions: u32,
     pub(super) stale_reads: u32,
     pub(super) stale_swaps: bool,
     pub(super) membarriers: u32,
@@ -23,6 +24,7 @@ impl Model {
             preemptions,
             spurious_wakes: 1,
             timeouts: 1,
+            decisions: 0,
             stale_reads: 1,
             stale_swaps: false,
             membarriers: u32::MAX,
@@ -40,6 +42,13 @@ impl Model {
     /// no timeout covers for a lost wake-up.
     pub const fn timeouts(mut self, count: u32) -> Self {
         self.timeouts = count;
+        self
+    }
+
+    /// How often the waiting policy may give another answer than its plainest: look again or
+    /// yield in place of sleeping, count as starving, stop giving way. None by default.
+    pub const fn decisions(mut self, count: u32) -> Self {
+        self.decisions = count;
         self
     }
 

@@ -77,7 +77,17 @@ pub fn pinned_apart() -> i32 {
     0
 }
 
-/// Models spin only by rounds, which they choose.
+/// Stands for the waiting policy, which a clock would make unrepeatable. It gives the first of
+/// `answers`, or any other while [`Model::decisions`] has some left.
+pub fn decide<T: Copy>(answers: &[T], _policy: impl FnOnce() -> T) -> T {
+    let execution = Execution::current();
+    let left = execution.model.borrow().decisions;
+    let other = (answers[1..].iter()).find(|_| left > 0 && execution.toss());
+    execution.model.borrow_mut().decisions = left - u32::from(other.is_some());
+    *other.unwrap_or(&answers[0])
+}
+
+/// Whether a thread does is left to [`decide`].
 pub fn may_spin() -> bool {
     true
 }
