@@ -14,25 +14,16 @@ pub trait Lock: RawMutex<Guard = GuardNoSend> {
     /// Returns whether it acquired the lock before `deadline`.
     fn lock_until(&self, deadline: Deadline) -> bool;
 
-    /// The start of a lock call. Unlike `try_lock` it leaves a lock that is offered to a
-    /// starving waiter.
-    fn lock_fast(&self) -> bool;
-
-    /// The rest of a lock call whose `lock_fast` has failed.
+    /// The rest of a lock call whose `try_lock` has failed.
     fn lock_contended(&self, deadline: Option<Deadline>) -> bool;
 }
 
 macro_rules! locks {
-    ($($lock:ty: $fast:ident),+) => {$(
+    ($($lock:ty),+) => {$(
         impl Lock for $lock {
             #[inline]
             fn lock_until(&self, deadline: Deadline) -> bool {
-                Lock::lock_fast(self) || self.lock_slow(Some(deadline))
-            }
-
-            #[inline]
-            fn lock_fast(&self) -> bool {
-                <$lock>::$fast(self).is_some()
+                self.try_lock().is_some() || self.lock_slow(Some(deadline))
             }
 
             #[inline]
@@ -43,7 +34,7 @@ macro_rules! locks {
     )+};
 }
 
-locks!(raw::TwoPhase: lock_fast, raw::Bit31: try_lock, raw::Queue: try_lock);
+locks!(raw::TwoPhase, raw::Bit31, raw::Queue);
 
 /// Takes `lock` for reading. Too many readers are refused, without a panic.
 #[inline]
@@ -62,12 +53,6 @@ pub fn try_read_recursive(lock: &raw::RwLock) -> bool {
 #[inline]
 pub fn read_recursive(lock: &raw::RwLock, deadline: Option<Deadline>) -> Result<(), Refusal> {
     lock.read_recursive(deadline)
-}
-
-/// Whether `lock` is offered to a waiter. A try call would take it all the same, so a call that
-/// can wait must not begin with one.
-pub fn is_offered(lock: &raw::RwLock) -> bool {
-    lock.is_offered()
 }
 
 /// Whether a writer has `lock`, or bars new readers while it waits for those inside.

@@ -54,7 +54,9 @@
 //!    in the child.
 //! 7. No timeout covers for a lost wake-up, except in an [`AsymmetricMutex`] that is
 //!    denied `membarrier`. A thread may step back from a crowded lock for up to a
-//!    millisecond, but is owed no wake-up meanwhile.
+//!    millisecond, or give way to a starving waiter, but is owed no wake-up meanwhile.
+//! 8. A free lock is not kept for a thread that is not running, unless that order was asked for:
+//!    by a [`QueueMutex`], a fair unlock, a [`Monitor`] or a [`PiMutex`].
 //!
 //! ## Their limits
 //!
@@ -62,6 +64,9 @@
 //!   signal interrupted. A lock with waiters must not be inherited unused through 64 nested
 //!   forks. [`Bit31Mutex`] goes on counting the parent's waiters, so its unlocks in
 //!   the child make a needless system call. So do some of an [`AsymmetricMutex`]'s.
+//! - A thread that is paused after it has been woken holds up the sleepers behind it until the lock
+//!   is next contended, as with glibc. One that is paused in the few instructions that change a
+//!   [`Condvar`]'s or [`Semaphore`]'s queue holds up all its users.
 //! - A [`ReadMostlyLock`] that another thread is just locking for writing may stay locked in a child.
 //! - A thread's first lock of a [`PiMutex`] makes a system call, and every lock does
 //!   where `MADV_WIPEONFORK` is refused, as before Linux 4.14. Before Linux 5.14,
@@ -84,8 +89,7 @@
 //!
 //! - Each copy has its own [`park`] word for a thread. Call `setpark`, `park` and `current` in one
 //!   copy; any may `unpark`.
-//! - `checked` and the waiting policy see only their own copy's calls. Another copy's unlock ends a
-//!   batch of [`RwLock`] writers early.
+//! - `checked` and the waiting policy see only their own copy's calls.
 //! - Each copy of `SignalSafeMutex` saves the signal mask. Drop a guard in the copy that took it,
 //!   and nest the guards of different copies strictly.
 //! - If no pthread key is left, or a thread is running its keys' destructors, a [`ReentrantMutex`]

@@ -41,7 +41,7 @@ pub(crate) type Held<'a, R> = MutexGuard<'a, R, ()>;
 impl Fallible for raw::TwoPhase {
     #[inline]
     fn acquire(&self, deadline: Option<Deadline>) -> Outcome {
-        let taken = self.lock_fast() || self.lock_contended(deadline);
+        let taken = self.try_lock().is_some() || self.lock_contended(deadline);
         require(taken, ETIMEDOUT)
     }
 

@@ -55,9 +55,9 @@ impl<R: Lock + RawMutexFair> Watched<R> {
                 true
             }
             Wait::No => self.0.try_lock().is_some(),
-            _ => self.0.lock_fast() || self.0.lock_contended(wait.deadline()),
+            _ => self.0.try_lock().is_some() || self.0.lock_contended(wait.deadline()),
         };
-        watch::acquire(self, Mode::Write, wait, attempt, || self.is_held(), || false)
+        watch::acquire(self, Mode::Write, wait, attempt, || false)
     }
 
     /// # Safety

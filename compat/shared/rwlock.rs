@@ -24,7 +24,7 @@ impl Watched {
     #[inline(always)]
     pub fn acquire(&self, mode: Mode, wait: Wait) -> bool {
         let attempt = |wait| self.attempt(mode, wait).is_some();
-        watch::acquire(self, mode, wait, attempt, || bridge::is_offered(&self.0), || bridge::is_closed(&self.0))
+        watch::acquire(self, mode, wait, attempt, || bridge::is_closed(&self.0))
     }
 
     #[inline(always)]

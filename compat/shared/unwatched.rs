@@ -8,7 +8,6 @@ pub fn acquire<L>(
     _: Mode,
     wait: Wait,
     attempt: impl Fn(Wait) -> bool,
-    _is_offered: impl Fn() -> bool,
     _is_closed: impl Fn() -> bool,
 ) -> bool {
     attempt(wait)

@@ -57,11 +57,9 @@ pub fn acquire<L>(
     mode: Mode,
     wait: Wait,
     attempt: impl Fn(Wait) -> bool,
-    is_offered: impl Fn() -> bool,
     is_closed: impl Fn() -> bool,
 ) -> bool {
-    // A try would pass a starving waiter.
-    let acquired = (wait == Wait::No || !is_offered()) && attempt(Wait::No)
+    let acquired = attempt(Wait::No)
         || wait != Wait::No && {
             let published = Published::new((address(lock), mode), wait != Wait::Forever);
             if wait == Wait::Forever && matches!(mode, Mode::Read | Mode::Upgradable) {

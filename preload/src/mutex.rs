@@ -96,7 +96,7 @@ impl Mutex {
         let algorithm = mode::algorithm();
         let status = if mode::is_watched() {
             watch::acquire(&self.raw, &self.stamp, caller, patience, wait)
-        } else if self.raw.lock_fast(algorithm) {
+        } else if self.raw.try_lock(algorithm) {
             0
         } else {
             wait(algorithm)
@@ -153,7 +153,7 @@ pub(crate) unsafe extern "C" fn lock(mutex: *mut pthread_mutex_t, caller: Caller
     // SAFETY: the caller passes a mutex.
     unsafe {
         match plain(mutex) {
-            Some(raw) if raw.lock_fast(mode::TWO_PHASE) => 0,
+            Some(raw) if raw.try_lock(mode::TWO_PHASE) => 0,
             Some(raw) => wait_untimed(raw, mode::TWO_PHASE),
             None => lock_any(mutex, caller),
         }
@@ -191,10 +191,7 @@ pub(crate) unsafe extern "C" fn trylock(mutex: *mut pthread_mutex_t, caller: Cal
     // SAFETY: the caller passes a mutex.
     unsafe {
         match Mutex::ours(mutex) {
-            Some(ours) => {
-                let barge = |algorithm| if ours.raw.barge(algorithm) { 0 } else { EBUSY };
-                observed(ours.acquire(caller, Patience::None, barge), caller)
-            }
+            Some(ours) => observed(ours.acquire(caller, Patience::None, |_| EBUSY), caller),
             None => calls::taking(Kind::Mutex, mutex, caller, |mutex| {
                 glibc::pthread_mutex_trylock()(mutex)
             }),

@@ -54,7 +54,7 @@ static LEARN_HELD: extern "C" fn() = learn_held;
 
 extern "C" fn learn_held() {
     let sample = Raw(UnsafeCell::new([0; _]));
-    sample.lock_fast(mode::algorithm());
+    sample.try_lock(mode::algorithm());
     HELD.store(sample.word().load(Relaxed), Relaxed);
 }
 
@@ -65,13 +65,8 @@ fn is_alone() -> bool {
 
 // Each `algorithm` is that of the mode, which callers have at hand.
 impl Raw {
-    /// The rest of a try whose `lock_fast` has failed: the lock may be offered to a waiter.
-    pub(crate) fn barge(&self, algorithm: u32) -> bool {
-        with_lock!(self, algorithm, |lock| lock.try_lock().is_some())
-    }
-
     #[inline(always)]
-    pub(crate) fn lock_fast(&self, algorithm: u32) -> bool {
+    pub(crate) fn try_lock(&self, algorithm: u32) -> bool {
         if is_alone()
             && let held @ 1.. = HELD.load(Relaxed)
             && self.word().load(Relaxed) == 0
@@ -81,7 +76,7 @@ impl Raw {
             compiler_fence(Acquire);
             return true;
         }
-        with_lock!(self, algorithm, |lock| Lock::lock_fast(lock))
+        with_lock!(self, algorithm, |lock| lock.try_lock().is_some())
     }
 
     /// Returns whether it acquired the lock before the deadline.
@@ -98,7 +93,7 @@ impl Raw {
         let this = unsafe { &*this };
         // The word of a held lock is never zero.
         if is_alone() && this.word().load(Relaxed) == HELD.load(Relaxed) {
-            // Release: pairs with `lock_fast` in a signal handler.
+            // Release: pairs with `try_lock` in a signal handler.
             return this.word().store(0, Release);
         }
         // SAFETY: the caller's promise.

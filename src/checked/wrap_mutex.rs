@@ -7,11 +7,6 @@ use lock_api::{GuardNoSend, RawMutex, RawMutexFair, RawMutexTimed};
 
 use super::watcher::{Access::Exclusive, Checked};
 
-/// The start of a call that can wait. `try_lock` alone would pass a starving waiter.
-fn try_in_turn<R: RawMutex>(raw: &R) -> Option<R::Guard> {
-    (!raw.is_locked()).then(|| raw.try_lock())?
-}
-
 // SAFETY: a guard is returned only if `R` gave it, and every unlock goes to `R` once.
 unsafe impl<R: RawMutex<Guard = GuardNoSend>> RawMutex for Checked<R> {
     const INIT: Self = Self::new(R::INIT, None, None);
@@ -20,7 +15,7 @@ unsafe impl<R: RawMutex<Guard = GuardNoSend>> RawMutex for Checked<R> {
     #[inline]
     #[track_caller]
     fn lock(&self) -> GuardNoSend {
-        self.acquire(Exclusive, try_in_turn, R::lock)
+        self.acquire(Exclusive, R::try_lock, R::lock)
     }
 
     #[inline]
@@ -62,7 +57,7 @@ where
 
     #[track_caller]
     fn try_lock_for(&self, timeout: Duration) -> Option<GuardNoSend> {
-        self.try_acquire(Exclusive, try_in_turn, |raw| {
+        self.try_acquire(Exclusive, R::try_lock, |raw| {
             self.sleep_if_held(timeout)?;
             raw.try_lock_for(timeout)
         })
@@ -70,7 +65,7 @@ where
 
     #[track_caller]
     fn try_lock_until(&self, timeout: Instant) -> Option<GuardNoSend> {
-        self.try_acquire(Exclusive, try_in_turn, |raw| {
+        self.try_acquire(Exclusive, R::try_lock, |raw| {
             self.sleep_if_held(timeout.saturating_duration_since(Instant::now()))?;
             raw.try_lock_until(timeout)
         })

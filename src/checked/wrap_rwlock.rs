@@ -14,19 +14,12 @@ use super::watcher::{Checked, relocked};
 use crate::raw::RwLock;
 use crate::watch::now;
 
-/// The start of a call that can wait. The try alone would pass a starving waiter.
-fn in_turn(
-    attempt: impl FnOnce(&RwLock) -> Option<Guard>,
-) -> impl FnOnce(&RwLock) -> Option<Guard> {
-    |raw| (!raw.is_offered()).then(|| attempt(raw))?
-}
-
 macro_rules! locks {
     ($access:ident: $lock:ident, $try:ident) => {
         #[inline]
         #[track_caller]
         fn $lock(&self) -> Guard {
-            self.acquire($access, in_turn(RwLock::$try), RwLock::$lock)
+            self.acquire($access, RwLock::$try, RwLock::$lock)
         }
 
         #[inline]
@@ -41,7 +34,7 @@ macro_rules! timed_locks {
     ($access:ident, $try:ident: $($lock:ident($time:ty)),+) => {$(
         #[track_caller]
         fn $lock(&self, timeout: $time) -> Option<Guard> {
-            self.try_acquire($access, in_turn(RwLock::$try), |raw| raw.$lock(timeout))
+            self.try_acquire($access, RwLock::$try, |raw| raw.$lock(timeout))
         }
     )+};
 }
@@ -87,12 +80,8 @@ impl Checked<RwLock> {
         guard: Guard,
         wait: impl FnOnce(Guard) -> Result<Guard, E>,
     ) -> Result<Guard, E> {
-        let attempt = match self.inner.is_offered() {
-            true => Err(guard),
-            // SAFETY: the caller holds the upgradable lock.
-            false => unsafe { self.inner.try_upgrade(guard) },
-        };
-        let (guard, asked) = match attempt {
+        // SAFETY: the caller holds the upgradable lock.
+        let (guard, asked) = match unsafe { self.inner.try_upgrade(guard) } {
             Ok(guard) => (guard, None),
             Err(guard) => {
                 let asked = now();

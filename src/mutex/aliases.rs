@@ -4,8 +4,9 @@ use crate::raw;
 
 /// The default mutex: spins while that pays, then sleeps.
 ///
-/// A running thread may overtake sleepers, but one that has waited for about a
-/// millisecond is served next. The lock takes four bytes. See [`raw::TwoPhase`].
+/// A running thread may barge past sleepers. One that has lost for about a millisecond is served
+/// next, if it can run: others give way to it for up to about 0.2 ms, even in `try_lock`. The lock
+/// takes four bytes. See [`raw::TwoPhase`].
 ///
 /// ```
 /// let total = futexkit::Mutex::new(0);

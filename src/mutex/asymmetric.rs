@@ -212,5 +212,5 @@ fn minus_waiter(state: u32) -> u32 {
     }
 }
 
-super::timed_forms!(Asymmetric, try_lock);
+super::timed_forms!(Asymmetric);
 super::common_traits!("Asymmetric", Asymmetric);

@@ -107,5 +107,5 @@ impl Bit31 {
     }
 }
 
-super::timed_forms!(Bit31, try_lock);
+super::timed_forms!(Bit31);
 super::common_traits!("Bit31", Bit31);

@@ -7,11 +7,11 @@ pub(crate) mod pi;
 pub(crate) mod queue;
 pub(crate) mod two_phase;
 
-/// Implements `RawMutexTimed` over a lock's fast path and
+/// Implements `RawMutexTimed` over a lock's `try_lock` and
 /// `lock_slow(Option<Deadline>) -> bool`. A free lock is taken without a look at
 /// the clock.
 macro_rules! timed_forms {
-    ($lock:ty, $fast:ident $(, $parameter:ident: $bound:path)?) => {
+    ($lock:ty $(, $parameter:ident: $bound:path)?) => {
         // SAFETY: `lock_slow` returns true only with the lock acquired.
         unsafe impl$(<$parameter: $bound>)? lock_api::RawMutexTimed for $lock {
             type Duration = std::time::Duration;
@@ -20,13 +20,13 @@ macro_rules! timed_forms {
             #[inline]
             fn try_lock_for(&self, timeout: Self::Duration) -> Option<Self::Guard> {
                 let slow = || self.lock_slow(Some($crate::futex::Deadline::after(timeout)));
-                self.$fast().or_else(|| slow().then(Self::Guard::new))
+                self.try_lock().or_else(|| slow().then(Self::Guard::new))
             }
 
             #[inline]
             fn try_lock_until(&self, timeout: Self::Instant) -> Option<Self::Guard> {
                 let slow = || self.lock_slow(Some($crate::wait::deadline_at(timeout)));
-                self.$fast().or_else(|| slow().then(Self::Guard::new))
+                self.try_lock().or_else(|| slow().then(Self::Guard::new))
             }
         }
     };

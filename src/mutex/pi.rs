@@ -259,7 +259,7 @@ pub enum PiRefusal {
     Kernel(i32),
 }
 
-super::timed_forms!(Pi, try_lock);
+super::timed_forms!(Pi);
 super::common_traits!("Pi", Pi);
 
 /// The calling thread's ID. Only its first call in a process asks the kernel.

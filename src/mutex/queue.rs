@@ -108,5 +108,5 @@ impl Queue {
     }
 }
 
-super::timed_forms!(Queue, try_lock);
+super::timed_forms!(Queue);
 super::common_traits!("Queue", Queue);

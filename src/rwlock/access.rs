@@ -65,7 +65,7 @@ impl Access {
         }
     }
 
-    /// The same for a thread that will not wait, and so gives way only to a fair unlock.
+    /// The same for a thread that has given way, which only a fair unlock still keeps out.
     pub(super) fn barged(self, state: State) -> Option<State> {
         match self.others_turn(state, false) {
             0 => self.entered(state),

@@ -15,11 +15,12 @@ use crate::raw;
 ///
 /// Running threads may overtake sleepers, so that the lock does not idle while one wakes up.
 /// A thread that has been passed for about 1 ms claims the next turn for its kind. Writers and
-/// upgraders that have all waited that long then go one after another, with no read in between,
-/// until a reader has waited as long again.
+/// upgraders that sleep behind slow readers go one after another, with no read in between, until a
+/// reader claims its turn.
 ///
-/// The lock is not kept for a waiter that does not run. If it stands free for about 0.1 ms, as when
-/// that thread is paused or cannot get a CPU, the others go on. The try calls take a free lock at once.
+/// The lock is not kept for a waiter that does not run. If it stands free for about 0.2 ms, as when
+/// that thread is paused or cannot get a CPU, the others go on. Even a try call gives way
+/// for that long to a thread that has claimed its turn.
 ///
 /// `unlock_fair` and `bump` on a write or upgradable guard keep the lock for the sleeping readers,
 /// and then for one other sleeper, with no time limit. On the last read guard they keep it for a

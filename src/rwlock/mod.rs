@@ -1,8 +1,8 @@
 //! The reader-writer lock.
 //!
 //! Readers count themselves in one word. A writer that finds readers *closes* the lock to new ones
-//! and waits for it to *drain*. A waiting thread owns nothing, so one that is paused holds nobody up
-//! for long. `state.rs` has the table of bits, `access.rs` what each guard needs, `waiter.rs` the
+//! and waits for it to *drain*. A waiting writer owns nothing, so readers need not wait for one that
+//! is paused. An upgrader does own the lock. `state.rs` has the table of bits, `access.rs` what each guard needs, `waiter.rs` the
 //! waiting loop, `sleepers.rs` the counts of waiters and `traits.rs` the fast paths.
 //!
 //! # Why no wake-up is lost
@@ -25,12 +25,13 @@
 //!
 //! Readers cannot keep a writer out, since it closes the lock. Only recursive readers can, which
 //! `bridge` offers to the stand-ins for parking_lot. A starving writer or reader claims the next
-//! *turn* for its kind, and others give way as `wait::attempt` describes; the try calls do not.
+//! *turn* for its kind, and others give way as `wait::attempt` describes.
 //!
-//! - The writers' turn lasts while each that enters has starved, and the lock stays closed between
-//!   them. A starving reader ends that.
-//! - The readers' turn lasts until every counted reader is in. No reader joins the count of an open
-//!   lock, so that ends.
+//! - The writers' turn lasts while each that enters has starved.
+//! - A writer that had to sleep for readers keeps the lock closed for the next, and so on through the
+//!   queue. The readers' turn ends that.
+//! - That turn lasts until every counted reader is in. No reader joins the count of an open lock, so
+//!   it ends. A starving reader that finds others inside joins them instead.
 //! - When a closed lock drains, one sleeping reader is woken beside the writer. It gives way, and
 //!   opens the lock for the others if the writer does not come.
 
@@ -50,6 +51,7 @@ use self::state::{
     Obstacle, READERS_TURN, STARVING, State, UPGRADABLE, WAKE_READERS, WAKE_WRITER, WRITERS_TURN,
 };
 use crate::futex::{Address, Futex, Private};
+use crate::wait::attempt;
 
 /// Futex masks, so that a wake reaches the kind of sleeper that it is meant for.
 mod mask {
@@ -97,16 +99,16 @@ impl RwLock {
         !self.load().1.is_open()
     }
 
-    /// Whether a thread that can wait might have to give way.
-    #[inline]
-    pub(crate) fn is_offered(&self) -> bool {
-        let state = State(self.word.load(Relaxed));
-        state.is_drained() || state.has(WRITERS_TURN | READERS_TURN)
-    }
-
-    /// Enters if that needs no wait.
+    /// Enters if no holder is in the way.
     #[cold]
     fn barge(&self, access: Access) -> bool {
+        let claims_turn = |state: State| state.has(WRITERS_TURN | READERS_TURN);
+        attempt::give_way_while(|| {
+            let (_, state) = self.load();
+            claims_turn(state)
+                && access.others_turn(state, false) != 0
+                && access.barged(state).is_some()
+        });
         self.update(|state| access.barged(state))
     }
 

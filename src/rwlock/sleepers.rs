@@ -78,6 +78,9 @@ impl Sleepers {
     }
 
     pub(super) fn length(&self, queue: Queue) -> u32 {
-        queue.length(self.word.load(Relaxed))
+        match self.word.load(Relaxed) {
+            word if word & GENERATION == state::generation() => queue.length(word),
+            _ => 0,
+        }
     }
 }

@@ -13,7 +13,7 @@
 //! | 22 | `READERS_TURN` | Once the lock is open, writers give way until the counted readers are in | a starving reader; a fair unlock | the last of them to leave; a writer that has given way |
 //! | 23 | `FAIR` | A fair unlock gave the turns, so giving way has no time limit | that unlock | with the last turn |
 //! | 24 | `WAKE_READERS` | Opening must wake all readers | a reader that sleeps | the opener; the last to leave |
-//! | 25 | `WAKE_WRITER` | Whoever frees the lock must wake a writer | a writer that sleeps or leaves | that thread, unless a reader; the last to leave |
+//! | 25 | `WAKE_WRITER` | Whoever frees the lock must wake a writer | a writer that sleeps or enters | that thread, unless a reader; the last to leave |
 //! | 26-31 | `GENERATION` | Which process bits 19-25 describe; zero if they are | every slow path | |
 //!
 //! Only the first three rows decide who may hold the lock. Bits 19 to 22 are hints unless `FAIR`:
@@ -183,9 +183,12 @@ impl State {
 
     /// With the next turns kept for exactly the threads that have asked for a wake.
     pub(super) fn granted(self) -> Self {
-        self.set(READERS_TURN, self.has(WAKE_READERS))
-            .set(WRITERS_TURN, self.has(WAKE_WRITER))
-            .with(FAIR)
-            .tidied()
+        self.set(
+            READERS_TURN,
+            self.has(WAKE_READERS) || self.has(READERS_TURN) && self.has(FAIR),
+        )
+        .set(WRITERS_TURN, self.has(WAKE_WRITER))
+        .with(FAIR)
+        .tidied()
     }
 }

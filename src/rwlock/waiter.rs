@@ -5,8 +5,8 @@ use std::num::NonZeroU32;
 use super::access::Access;
 use super::sleepers::Queue;
 use super::state::{
-    CLOSED, FAIR, Obstacle, READERS, READERS_TURN, STARVING, State, UPGRADABLE, WAKE_READERS,
-    WAKE_WRITER, WRITER, WRITERS_TURN,
+    CLOSED, FAIR, READERS, READERS_TURN, STARVING, State, UPGRADABLE, WAKE_READERS, WAKE_WRITER,
+    WRITER, WRITERS_TURN,
 };
 use super::{Refusal, RwLock, mask};
 use crate::futex::Deadline;
@@ -54,7 +54,7 @@ impl RwLock {
             if waiter.try_enter() {
                 break Ok(());
             }
-            if waiter.place == Place::Newcomer && writers != 0 {
+            if waiter.place == Place::Newcomer && writers != 0 && waiter.is_dispensable() {
                 spin::take_turns(deadline);
             }
             if spin::for_lock(deadline, || waiter.try_enter()) {
@@ -79,7 +79,7 @@ impl RwLock {
             Queue::Writers => (WAKE_WRITER | WRITERS_TURN, 1, mask::WRITER),
         };
         let clear = |state: State| {
-            let ends_offer = queue == Queue::Writers && state.obstacle() == Obstacle::None;
+            let ends_offer = queue == Queue::Writers && state.is_drained();
             let bits = if ends_offer { bits | CLOSED } else { bits };
             state.has(bits).then(|| state.without(bits))
         };
@@ -137,7 +137,7 @@ impl Waiter<'_> {
             } else if !self.attempt.in_time() {
                 lock.update(|state| self.timed_out(state));
                 return Some(Err(Refusal::TimedOut));
-            } else if self.may_rest() && self.attempt.rests(lock.sleepers.total()) {
+            } else if self.is_dispensable() && self.attempt.rests(lock.sleepers.total()) {
                 return None;
             } else if let Some(queue) = self.access.queue().filter(|_| self.place != Place::Counted)
             {
@@ -175,18 +175,24 @@ impl Waiter<'_> {
         }
     }
 
-    /// Not if others may have to wait for this very thread.
-    fn may_rest(&self) -> bool {
-        !self.has_closed
-            && !self.starving
-            && self.access != Access::Upgrade
-            && (self.place != Place::Counted || self.access.queue() == Some(Queue::Writers))
+    /// Whether nobody waits for this very thread, so that it may nap or rest.
+    fn is_dispensable(&self) -> bool {
+        let is_awaited = match self.place {
+            Place::Counted => {
+                self.access.queue() == Some(Queue::Readers) || !self.lock.load().1.has(WAKE_WRITER)
+            }
+            Place::Newcomer => self.access == Access::Upgrade,
+            Place::Overflow => true,
+        };
+        !is_awaited && !self.has_closed && !self.starving
     }
 
     fn others_turn(&self, state: State) -> u32 {
+        let is_alone =
+            || self.place == Place::Counted && self.lock.sleepers.length(Queue::Writers) == 1;
         let is_next = match state.is_granted() {
             true => self.place == Place::Counted,
-            false => self.attempt.was_woken() || self.starving,
+            false => self.attempt.was_woken() || self.starving || is_alone(),
         };
         self.access.others_turn(state, is_next)
     }
@@ -194,7 +200,9 @@ impl Waiter<'_> {
     fn entered(&self, state: State) -> Option<State> {
         match self.access {
             // It has missed an opening, perhaps for want of a CPU. Its turn would cost writers more.
-            Access::Read if self.starving => return Access::Recursive.entered(state),
+            Access::Read if self.starving && self.attempt.was_woken() => {
+                return Access::Recursive.entered(state);
+            }
             Access::Read | Access::Recursive => return self.access.entered(state),
             _ => {}
         }
@@ -207,7 +215,11 @@ impl Waiter<'_> {
             return Some(entered);
         }
         // Those behind a starving writer may have starved too. The first that has not ends the turn.
-        if self.starving && state.has(WRITERS_TURN) {
+        if self.starving
+            && self.attempt.was_woken()
+            && self.access != Access::Upgrade
+            && state.has(WRITERS_TURN)
+        {
             entered = entered
                 .with(WRITERS_TURN)
                 .set(STARVING, self.slept_starving);

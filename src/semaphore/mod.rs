@@ -17,7 +17,7 @@ use crate::wait::deadline_at;
 /// Waiters are woken in order of arrival, and running threads may overtake one for as long
 /// as it takes to wake up, which has no bound on a busy machine. If it finds that it has lost,
 /// it keeps its place, and once it has waited about a millisecond in all, other threads give way
-/// to it: for about 0.1 ms, so that a waiter that cannot run holds nobody up. The try calls do not.
+/// to it: for about 0.2 ms, so that a waiter that cannot run holds nobody up. The try calls do so too.
 ///
 /// Permits that are too few for a request that has waited that long are saved for it. So a large
 /// request does not starve, and smaller ones wait behind it even if there is enough for them.

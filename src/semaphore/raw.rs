@@ -7,7 +7,7 @@
 //! | The queue's flag | A request is starving. Permits are saved for it, or offered to woken waiters |
 //!
 //! Only the guard's holder changes these. They may outlast the last waiter, after
-//! a timeout or a fork; the next thread that they send to the guard clears them.
+//! a timeout or a fork; the next acquirer that they send to the guard clears them.
 //!
 //! # Why no wake-up is lost
 //!
@@ -91,6 +91,13 @@ impl Raw {
 
     #[cold]
     fn barge(&self, permits: u32) -> bool {
+        attempt::give_way_while(|| {
+            let pool = self.freeze();
+            let is_offered =
+                pool.waiters.flag && pool.permits >= permits && !pool.is_saved_from(Nanos::MAX);
+            pool.finish();
+            is_offered
+        });
         let mut pool = self.freeze();
         let taken = !pool.is_saved_from(Nanos::MAX) && pool.take(permits);
         pool.waiters.flag &= !taken;
@@ -131,18 +138,18 @@ impl Raw {
         if self.word.load(Relaxed) & QUEUED != 0 {
             spin::take_turns(deadline);
         }
-        loop {
+        for _ in 0..2 {
             if spin::for_lock(deadline, || self.take(permits)) {
                 return true;
-            }
-            // Every release needs the guard while anyone is queued, so a crowd there would last.
-            if !self.waiters.word().is_taken() || !attempt.in_time() {
+            } else if !self.waiters.word().is_taken() {
                 break;
             }
             attempt.lose();
-            if attempt.rests(u32::MAX) && self.take(permits) {
-                return true;
-            }
+        }
+        // Every release needs the guard while anyone is queued, so a crowd there would last. Its
+        // size cannot be read without the guard.
+        if attempt.rests(u32::MAX) && self.take(permits) {
+            return true;
         }
         loop {
             if let Some(acquired) = self.take_or_sleep(permits, &mut attempt) {
@@ -165,7 +172,7 @@ impl Raw {
         let limit = is_for_others.then(|| attempt.gives_way(queued)).flatten();
         let taken = suffice && limit.is_none() && pool.take(permits);
         if taken || !attempt.in_time() {
-            pool.waiters.flag &= queued != 0 && (starving || !taken);
+            pool.waiters.flag &= queued != 0 && starving && taken;
             pool.finish();
             return Some(taken);
         }

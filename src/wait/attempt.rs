@@ -9,7 +9,7 @@
 //!
 //! A thread cannot sleep on a crowded lock: the word changes before the kernel has looked, and each
 //! try slows the owner. So a thread that keeps losing that race *rests*: it sleeps for a set time.
-//! It has asked for no wake-up, so none can be lost. To the lock it
+//! Nobody owes it a wake-up, and it owes none. To the lock it
 //! is a thread that is slow.
 
 use std::num::NonZeroU32;
@@ -44,6 +44,16 @@ pub(crate) fn is_starving(since: Nanos, waiters: u32) -> bool {
 /// walking past them all.
 pub(crate) fn jumps_queue(waiters: u32) -> bool {
     waiters <= LONG_QUEUE
+}
+
+/// How a try call gives way: it joins no queue, and naps until the lock is taken or its time is up.
+/// Otherwise a thread that only polls could starve the waiters.
+pub(crate) fn give_way_while(mut is_offered: impl FnMut() -> bool) {
+    let mut end = None;
+    let mut has_time = || clock::now() < *end.get_or_insert_with(|| clock::now() + GRACE);
+    while is_offered() && os::decide(&[false, true], &mut has_time) {
+        super::nap();
+    }
 }
 
 impl Attempt {
@@ -95,7 +105,7 @@ impl Attempt {
 
     /// Call when a compare-and-swap on the lock has failed.
     pub(crate) fn lose(&mut self) {
-        self.lost += 1;
+        self.lost = self.lost.saturating_add(1);
         self.in_time &= !super::expired(self.deadline);
     }
 
@@ -152,7 +162,7 @@ impl Attempt {
         let slept = sleep(self.sooner(limit));
         self.woken = slept == Slept::Woken;
         self.lost = if slept == Slept::ValueChanged {
-            self.lost + 1
+            self.lost.saturating_add(1)
         } else {
             0
         };

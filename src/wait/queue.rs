@@ -148,7 +148,7 @@ impl<'a, T> Locked<'a, T> {
     ///
     /// # Safety
     ///
-    /// `node` is new, and the result is dropped, not forgotten.
+    /// `node` is new, and the result is settled or dropped.
     pub(crate) unsafe fn join(mut self, ahead: u32, node: &'a Node<T>) -> Waiter<'a, T> {
         let (queue, ahead) = (ptr::from_ref(self.queue), ahead.min(self.len));
         self.insert(ahead, node);

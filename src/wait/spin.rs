@@ -7,8 +7,8 @@
 //! | Another lock | Looks after ever longer pauses | `LOCK_LIMIT` |
 //! | A signal | Spins, in case the sender is running, and then yields, in case it needs this CPU | `SIGNAL_LIMIT` |
 //!
-//! The time is charged to the thread's `Account`, so waiting awake cannot cost much more than
-//! the sleeps that it saves. As the CPUs fill up, waits get longer and fail, and threads sleep.
+//! That time is charged to the thread's `Account`, so it cannot cost much more than the sleeps
+//! that it saves. As the CPUs fill up, waits get longer and fail, and threads sleep.
 
 use std::cell::Cell;
 use std::thread::LocalKey;
@@ -73,7 +73,7 @@ pub(crate) fn for_signal(deadline: Option<Deadline>, done: impl FnMut() -> bool)
         spin.spent += spin.pause(0);
         let spins_for = SPIN_BEFORE_YIELD / if SHARES_CPU.get() { 4 } else { 1 };
         let yields = spin.spent >= spins_for
-            && deadline.is_none_or(|end| end.remaining() > Duration::from_nanos(SLICE))
+            && has_time(deadline)
             && account::allows_yield(spin.now)
             && *may_yield.get_or_insert_with(cpus::may_yield);
         if yields { Step::Yield } else { Step::Look }
@@ -85,11 +85,16 @@ pub(crate) fn for_signal(deadline: Option<Deadline>, done: impl FnMut() -> bool)
 pub(crate) fn take_turns(deadline: Option<Deadline>) {
     let is_over = || {
         BARGES.set(BARGES.get().wrapping_add(1));
-        BARGES.get().is_multiple_of(TURN) && !cpus::is_real_time() && !expired(deadline)
+        BARGES.get().is_multiple_of(TURN) && !cpus::is_real_time() && has_time(deadline)
     };
     if os::decide(&[false, true], is_over) {
         super::nap();
     }
+}
+
+/// Whether the thread can afford to give up its CPU, which may be for a time slice.
+fn has_time(deadline: Option<Deadline>) -> bool {
+    deadline.is_none_or(|end| end.remaining() > Duration::from_nanos(SLICE))
 }
 
 #[derive(Clone, Copy)]

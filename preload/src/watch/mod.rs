@@ -92,7 +92,7 @@ pub(crate) fn acquire(
     });
     let (watched, algorithm) = (watched.flatten(), mode::algorithm());
     let mut began = None;
-    if !raw.lock_fast(algorithm) {
+    if !raw.try_lock(algorithm) {
         began = (patience != Patience::None).then(watch::now);
         let shown = watched.filter(|_| began.is_some() && mode::is_checked());
         if let Some((record, take, _)) = shown {

@@ -26,7 +26,7 @@
 //!
 //! Sleepers are woken in turn. One that is starving and finds the lock held sets `OFFER`. The next
 //! unlock then leaves `HELD` set, so that the fast path fails, and wakes that waiter first. Other
-//! threads give way to it for a short time, as `wait::attempt` describes; `try_lock` does not.
+//! threads give way to it for a short time, as `wait::attempt` describes.
 //!
 //! A fair unlock *grants* the lock, with no time limit, to whichever counted waiter looks first.
 //! Threads that arrive meanwhile stay uncounted, so that they cannot take it, unless they are
@@ -45,6 +45,7 @@ use lock_api::{GuardNoSend, RawMutex, RawMutexFair};
 use self::state::{HELD, State, TICK, TICKS};
 use self::waiter::{Waiter, mask};
 use crate::futex::{Deadline, Futex};
+use crate::wait::attempt;
 use crate::wait::policy::{Adaptive, SpinPolicy};
 
 /// The raw lock of [`Mutex`](crate::Mutex): spins as the policy `S` says, then
@@ -117,7 +118,7 @@ unsafe impl<S: SpinPolicy> RawMutexFair for TwoPhase<S> {
 
 impl<S: SpinPolicy> TwoPhase<S> {
     #[inline]
-    pub(crate) fn lock_fast(&self) -> Option<GuardNoSend> {
+    fn lock_fast(&self) -> Option<GuardNoSend> {
         // Acquire: pairs with `unlock` and `unlock_slow`.
         (self.word.fetch_or(HELD, Acquire) & HELD == 0).then(GuardNoSend::new)
     }
@@ -129,6 +130,7 @@ impl<S: SpinPolicy> TwoPhase<S> {
 
     #[cold]
     fn take_offer(&self) -> bool {
+        attempt::give_way_while(|| State::current(self.word.load(Relaxed)).is_offered());
         loop {
             let word = self.word.load(Relaxed);
             let state = State::current(word);
@@ -182,5 +184,5 @@ fn take(word: &Futex, seen: u32, taken: State) -> bool {
     acquired
 }
 
-super::timed_forms!(TwoPhase<S>, lock_fast, S: SpinPolicy);
+super::timed_forms!(TwoPhase<S>, S: SpinPolicy);
 super::common_traits!("TwoPhase", TwoPhase<S>, S: SpinPolicy);

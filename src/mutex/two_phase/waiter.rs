@@ -84,7 +84,7 @@ impl<'a> Waiter<'a> {
             } else if state.is_granted() && self.starving {
                 // One fair unlock after another could keep a latecomer out for ever.
                 self.counted = self.replace(word, state.plus_waiter());
-            } else if !self.starving && self.attempt.rests(state.waiters()) {
+            } else if self.may_rest(state) && self.attempt.rests(state.waiters()) {
                 return None;
             } else {
                 let (asleep, mask) = self.asleep(state);
@@ -99,17 +99,23 @@ impl<'a> Waiter<'a> {
         }
     }
 
+    /// Not if the sleepers depend on this thread to ask for their wake.
+    fn may_rest(&self, state: State) -> bool {
+        !self.starving && (!self.counted || state.wants_wake())
+    }
+
     /// Whether the lock is this thread's for the taking, with no need to give way.
     fn may_take(&self, state: State) -> bool {
+        let is_alone = self.counted && state.waiters() == 1;
         !state.is_held()
             || state.is_granted() && self.counted
-            || state.is_offered() && (self.attempt.was_woken() || self.starving)
+            || state.is_offered() && (self.attempt.was_woken() || self.starving || is_alone)
     }
 
     fn take(&self, word: u32, state: State) -> bool {
         let mut taken = state.taken();
         // Those behind a starving waiter may have starved too. The first that has not ends the offers.
-        if state.is_offered() && self.starving && self.counted {
+        if state.is_offered() && self.starving && self.attempt.was_woken() && self.counted {
             taken = match self.slept_starving {
                 true => taken.with_starving_sleeper(),
                 false => taken.with_offer(),
