@@ -175,16 +175,14 @@ impl Waiter<'_> {
         }
     }
 
-    /// Whether nobody waits for this very thread, so that it may nap or rest.
+    /// Whether it may nap or rest: not if the lock is closed or held open for this very thread.
     fn is_dispensable(&self) -> bool {
-        let is_awaited = match self.place {
-            Place::Counted => {
-                self.access.queue() == Some(Queue::Readers) || !self.lock.load().1.has(WAKE_WRITER)
-            }
-            Place::Newcomer => self.access == Access::Upgrade,
-            Place::Overflow => true,
+        let is_awaited = match self.access.queue() {
+            Some(Queue::Readers) => self.place == Place::Counted,
+            Some(Queue::Writers) => self.has_closed,
+            None => true,
         };
-        !is_awaited && !self.has_closed && !self.starving
+        !is_awaited && !self.starving
     }
 
     fn others_turn(&self, state: State) -> u32 {

@@ -9,8 +9,7 @@
 //!
 //! A thread cannot sleep on a crowded lock: the word changes before the kernel has looked, and each
 //! try slows the owner. So a thread that keeps losing that race *rests*: it sleeps for a set time.
-//! Nobody owes it a wake-up, and it owes none. To the lock it
-//! is a thread that is slow.
+//! It has asked for no wake-up, so none can be lost. To the lock it is a thread that is slow.
 
 use std::num::NonZeroU32;
 use std::time::Duration;

@@ -19,6 +19,7 @@
 //! - A waiter sleeps only on a value with `HELD` and `WAKE`.
 //! - The unlock that clears `WAKE` wakes a waiter. If none is in the kernel, all
 //!   are awake. Later unlocks wake nobody while that thread is on its way.
+//! - A waiter that rests is awake in this sense, and so can delay the others by its rest.
 //! - An awake waiter ends by sleeping, acquiring or timing out. It times out only
 //!   of a lock that has an owner, and in all three cases sets `WAKE` if anyone is still counted.
 //!

@@ -84,7 +84,7 @@ impl<'a> Waiter<'a> {
             } else if state.is_granted() && self.starving {
                 // One fair unlock after another could keep a latecomer out for ever.
                 self.counted = self.replace(word, state.plus_waiter());
-            } else if self.may_rest(state) && self.attempt.rests(state.waiters()) {
+            } else if !self.starving && self.attempt.rests(state.waiters()) {
                 return None;
             } else {
                 let (asleep, mask) = self.asleep(state);
@@ -97,11 +97,6 @@ impl<'a> Waiter<'a> {
             }
             self.attempt.lose();
         }
-    }
-
-    /// Not if the sleepers depend on this thread to ask for their wake.
-    fn may_rest(&self, state: State) -> bool {
-        !self.starving && (!self.counted || state.wants_wake())
     }
 
     /// Whether the lock is this thread's for the taking, with no need to give way.
