@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futexkit::lock_api::Mutex;
 use futexkit::raw::Asymmetric;
-use futexkit_sys::os::{Model, Report, settle};
+use futexkit_sys::os::{Model, Question, Report, settle};
 
 use crate::mutex::*;
 use crate::support::{Data, spawn};
@@ -111,4 +111,17 @@ fn membarrier_refused_to_two_waiters() {
 #[test]
 fn membarrier_refused_late() {
     second_spell(TWO.spurious_wakes(0).membarriers(1), &[locks_twice, locks]);
+}
+
+#[test]
+fn spinner_takes_a_free_lock() {
+    spinner_acquires::<Asymmetric>(THREE, |old, new| (old, new) == (0, 1));
+}
+
+#[test]
+fn spinner_strands_no_sleeper() {
+    let model = CROWDED.decisions(1, &[Question::Spin]);
+    let report = release::<Asymmetric>(model, &[locks], unlock, idle, &[locks]);
+    let takes = report.after(Question::Spin).changes.contains(&(0, 1));
+    assert!(takes, "never reached: a spinner acquires");
 }

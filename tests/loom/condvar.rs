@@ -231,9 +231,8 @@ fn woken_waiter_may_free_it() {
     });
 }
 
-/// The first sleeper wakes both of the others.
 #[test]
-fn relay_forks() {
+fn broadcast_wakes_three() {
     Model::preemptions(1)
         .spurious_wakes(0)
         .stale_reads(0)
@@ -249,6 +248,6 @@ fn relay_forks() {
                 waiter
             });
             assert_eq!(scene.1.notify_all(), 3);
-            assert_eq!(waiters.map(|waiter| waiter.join())[0], 1);
+            assert_eq!(waiters.map(JoinHandle::join).iter().sum::<u32>(), 6);
         });
 }

@@ -5,7 +5,7 @@
 //!
 //! | Message | Meaning |
 //! |---|---|
-//! | `a thread sleeps for ever` | Every unfinished thread is blocked: a lost wake-up or a deadlock |
+//! | `a thread sleeps for ever` | Every unfinished thread is blocked: a lost wake-up or a deadlock. The changes of words that led there come before it |
 //! | `Causality violation` | Nothing orders two accesses to plain data, or an access and a drop: no exclusion, a weak `Ordering`, or a lock or queue node in use while it is freed |
 //! | `used after it was dropped` | An access to a freed lock or to a node that has left the stack |
 //! | `an idle lock made a system call` | Waiters left a mark in the word |
@@ -39,6 +39,9 @@
 //! - `os::fork()`, before any thread starts, changes the generation and the thread IDs.
 //! - `os::unwind()` panics as far as `os::catch`. No other thread runs meanwhile.
 //! - `Model` has the bounds. The longer three-thread models allow no spurious wake-up or stale read.
+//! - The waiting policy gives its plain answers, so threads sleep at once and never starve, unless the
+//!   model has `decisions` or `starving`. `Report::after` shows what another answer led to.
+//! - A thread that gives way sleeps until it is woken, unless the model has `timeouts` or `timers`.
 //! - Use the `_for` forms with `LONG`. The `_until` forms read the real clock.
 //!
 //! Then add a few faults to `dev/scripts/faults.toml`. Each gives the text to replace, the model that

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futexkit::Monitor;
-use futexkit_sys::os::Model;
+use futexkit_sys::os::{Model, Question};
 
 use crate::support::{Data, Doomed, LONG, join_all, spawn};
 
@@ -72,4 +72,21 @@ fn next_owner_may_free_it() {
         unsafe { monitor.free() };
         setter.join();
     });
+}
+
+#[test]
+fn spinner_takes_a_free_lock_and_checks_its_condition() {
+    let report = THREE.decisions(2, &[Question::Spin]).check(|| {
+        let monitor = fresh();
+        let guard = monitor.lock();
+        let waiter = spawn(&monitor, |monitor| {
+            monitor.lock_when(|data| data.get() == 2).bump()
+        });
+        guard.bump();
+        drop(guard);
+        monitor.lock().bump();
+        assert_eq!(waiter.join(), 3);
+    });
+    let takes = report.after(Question::Spin).changes.contains(&(0, 1));
+    assert!(takes, "never reached: a spinner acquires");
 }

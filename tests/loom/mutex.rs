@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futexkit::lock_api::{Mutex, MutexGuard, RawMutex, RawMutexTimed};
-use futexkit_sys::os::{Model, Report, futex_calls, settle};
+use futexkit_sys::os::{Model, Question, Report, futex_calls, settle};
 
-use crate::support::{Data, Doomed, LONG, spawn};
+use crate::support::{Data, Doomed, LONG, assert_some_change, spawn};
 
 pub trait Lock: RawMutexTimed<Duration = Duration> + Send + Sync + 'static {}
 impl<R: RawMutexTimed<Duration = Duration> + Send + Sync + 'static> Lock for R {}
@@ -94,7 +94,7 @@ pub fn assert_at_rest<R: Lock>(mutex: &Mutex<R, Data>, total: u32) {
 }
 
 /// The second owner drops the lock while the first may still be in `unlock`.
-pub fn next_owner_frees<R: Lock>(model: Model, unlock: Unlock<R>) {
+pub fn next_owner_frees<R: Lock>(model: Model, unlock: Unlock<R>) -> Report {
     model.check(move || {
         let mutex = Arc::new(Doomed::new(Mutex::<R, _>::new(Data::new())));
         let guard = mutex.get().lock();
@@ -106,7 +106,14 @@ pub fn next_owner_frees<R: Lock>(model: Model, unlock: Unlock<R>) {
         guard.bump();
         unlock(guard);
         next.join();
-    });
+    })
+}
+
+/// Two threads may look again in place of any sleep. `takes` tells the change that acquires.
+pub fn spinner_acquires<R: Lock>(model: Model, takes: fn(u32, u32) -> bool) {
+    let model = model.decisions(2, &[Question::Spin]);
+    let report = release::<R>(model, &[], unlock, locks, &[locks]);
+    assert_some_change(&report.after(Question::Spin), "a spinner acquires", takes);
 }
 
 /// The models that every mutex must pass, with the preemptions for two threads and

@@ -24,3 +24,8 @@ fn child_unlocks_while_another_thread_renames_the_owner() {
         assert_at_rest(&mutex, 1 + other.join());
     });
 }
+
+#[test]
+fn spinner_takes_a_free_lock() {
+    spinner_acquires::<Pi>(CROWDED.stale_reads(1), |old, _| old == 0);
+}

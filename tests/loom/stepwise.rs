@@ -42,8 +42,7 @@ impl Scene {
                 }
                 futex.wait(sleep.expected);
             }
-            let notified = Wait::settle(wait, cancelled);
-            notified
+            Wait::settle(wait, cancelled)
         }
     }
 

@@ -6,10 +6,32 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futexkit_sys::os::sync::Cell;
-use futexkit_sys::os::{self, JoinHandle};
+use futexkit_sys::os::{self, JoinHandle, Report};
 
 /// A timeout that runs out only when the model makes it.
 pub const LONG: Duration = Duration::from_secs(1);
+
+/// Longer than a thread gives way, and much shorter than `LONG`. For `Model::timers`.
+pub const GRACE: Duration = Duration::from_millis(10);
+
+/// Asserts that for each case some change of a word fits. `$view` makes a value of a `u32`.
+macro_rules! assert_reached {
+    ($report:expr, $view:expr, |$old:ident, $new:ident| $($name:literal: $fits:expr,)+) => {{
+        let report = &$report;
+        $($crate::support::assert_some_change(report, $name, |old, new| {
+            #[allow(unused_variables, reason = "a case may need only one")]
+            let ($old, $new) = ($view(old), $view(new));
+            $fits
+        });)+
+    }};
+}
+pub(crate) use assert_reached;
+
+#[track_caller]
+pub fn assert_some_change(report: &Report, name: &str, fits: impl Fn(u32, u32) -> bool) {
+    let reached = (report.changes.iter()).any(|&(old, new)| old != new && fits(old, new));
+    assert!(reached, "never reached: {name}");
+}
 
 /// Plain data. The model fails unless the code under test orders its accesses, so
 /// it checks exclusion and visibility at once.

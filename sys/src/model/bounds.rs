@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::policy::Question;
+
 /// The bounds of a check. Each is a maximum: executions that use less, or none,
 /// are explored too.
 #[derive(Clone, Copy, Debug)]
@@ -10,6 +12,10 @@ pub struct Model {
     pub(super) spurious_wakes: u32,
     pub(super) timeouts: u32,
     pub(super) decisions: u32,
+    /// One bit for each question that they may be spent on.
+    pub(super) questions: u8,
+    pub(super) starving: bool,
+    pub(super) timers: Duration,
     pub(super) stale_reads: u32,
     pub(super) stale_swaps: bool,
     pub(super) membarriers: u32,
@@ -25,6 +31,9 @@ impl Model {
             spurious_wakes: 1,
             timeouts: 1,
             decisions: 0,
+            questions: 0,
+            starving: false,
+            timers: Duration::ZERO,
             stale_reads: 1,
             stale_swaps: false,
             membarriers: u32::MAX,
@@ -45,10 +54,27 @@ impl Model {
         self
     }
 
-    /// How often the waiting policy may give another answer than its plainest: look again or
-    /// yield in place of sleeping, count as starving, stop giving way. None by default.
-    pub const fn decisions(mut self, count: u32) -> Self {
-        self.decisions = count;
+    /// How often the waiting policy may give another answer than the plain one, to any of
+    /// `questions`. Never, by default. A rest always ends, and is not one of the timeouts.
+    pub const fn decisions(mut self, count: u32, mut questions: &[Question]) -> Self {
+        (self.decisions, self.questions) = (count, 0);
+        while let [first, rest @ ..] = questions {
+            self.questions |= first.bit();
+            questions = rest;
+        }
+        self
+    }
+
+    /// Makes every waiter that has slept a starving one, unless that is left to `decisions`.
+    pub const fn starving(mut self) -> Self {
+        self.starving = true;
+        self
+    }
+
+    /// Lets a sleep of at most this length also run out whenever no thread can go on. Such a sleep
+    /// can then hide a lost wake-up.
+    pub const fn timers(mut self, longest: Duration) -> Self {
+        self.timers = longest;
         self
     }
 

@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
+use super::bounds::Model;
 use super::execution::{Execution, Key, Sleeper, Status};
+use super::run::SEEN;
 use super::steer::in_same_step;
 use super::sync::AtomicU32;
-use super::thread;
+use super::{policy, thread};
 use crate::futex::Deadline;
 
 pub(crate) type Result<T> = core::result::Result<T, Errno>;
@@ -28,7 +30,9 @@ pub fn futex_calls() -> usize {
 
 pub(crate) fn wait(word: &AtomicU32, private: bool, expected: u32, how: Wait) -> Result<()> {
     let execution = Execution::current();
-    let wait_time = execution.model.borrow().wait_time;
+    let Model {
+        wait_time, timers, ..
+    } = *execution.model.borrow();
     let start = thread::with_current(|thread| {
         let start = thread.clock;
         thread.clock = start.saturating_add(wait_time);
@@ -48,13 +52,16 @@ pub(crate) fn wait(word: &AtomicU32, private: bool, expected: u32, how: Wait) ->
     sleepers.borrow_mut().push(Sleeper { thread, key, mask });
     let position = || sleepers.borrow().iter().position(|s| s.thread == thread);
 
-    let outcome = if let Some(outcome) = choose_early_end(&execution, deadline.is_some()) {
+    let is_short = deadline.is_some_and(|deadline| deadline - start <= timers);
+    let outcome = if deadline.is_some() && policy::is_resting() {
+        Err(Errno::TIMEDOUT)
+    } else if let Some(outcome) = choose_early_end(&execution, deadline.is_some()) {
         // The thread is asleep for as long as loom keeps it here, and a wake may win.
         thread::let_settle(|| position().is_some());
         outcome
     } else if position().is_none() {
         return Ok(());
-    } else if is_relative && execution.fences.refused.get() {
+    } else if is_short || is_relative && execution.fences.refused.get() {
         thread::block(Status::OnTimer);
         Err(Errno::TIMEDOUT)
     } else {
@@ -117,6 +124,7 @@ pub(crate) fn requeue(
         execution.sleepers.borrow_mut().push(sleeper);
         total += 1;
     }
+    SEEN.with_borrow_mut(|report| report.requeues.insert(total));
     Ok(total)
 }
 

@@ -20,6 +20,7 @@ use super::steer::{Coin, Gate, Pool};
 const WORDS: usize = 14;
 const CELLS: usize = 24;
 const COINS: usize = 12;
+const COINS_WITH_DECISIONS: usize = 48;
 
 thread_local! {
     static CURRENT: RefCell<Option<Rc<Execution>>> = const { RefCell::new(None) };
@@ -39,6 +40,8 @@ pub(super) struct Execution {
     /// Oldest first.
     pub(super) sleepers: RefCell<Vec<Sleeper>>,
     pub(super) futex_calls: Cell<usize>,
+    /// Every change of a word so far, as (thread, old, new).
+    pub(super) history: RefCell<Vec<(usize, u32, u32)>>,
     pub(super) fences: Fences,
     pub(super) generation: Cell<u32>,
     pub(super) unwinds_on_purpose: Cell<bool>,
@@ -50,12 +53,16 @@ impl Execution {
             model: RefCell::new(model),
             words: Pool::new("WORDS", WORDS),
             cells: Pool::new("CELLS", CELLS),
-            coins: Pool::new("COINS", COINS),
+            coins: match model.decisions {
+                0 => Pool::new("COINS", COINS),
+                _ => Pool::new("COINS_WITH_DECISIONS", COINS_WITH_DECISIONS),
+            },
             threads: RefCell::default(),
             has_spun: Cell::default(),
             futex_gate: Gate::default(),
             sleepers: RefCell::default(),
             futex_calls: Cell::default(),
+            history: RefCell::default(),
             fences: Fences::default(),
             generation: Cell::new(1),
             unwinds_on_purpose: Cell::default(),
@@ -99,6 +106,8 @@ pub(super) enum Status {
 pub(super) struct Thread {
     pub(super) status: Status,
     pub(super) clock: Duration,
+    /// One bit for each question whose last answer was not the plain one, until it changes a word.
+    pub(super) answers: u8,
     pub(super) handle: loom::thread::Thread,
     pub(super) hooks: Vec<(&'static ExitHook, NonNull<c_void>)>,
 }

@@ -1,17 +1,10 @@
 //! The loom objects behind the atomics and cells of `sync.rs`.
 
-use std::cell::RefCell;
-use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::{self, Relaxed};
 
 use super::steer::Gate;
 
 pub(super) const DROPPED: &str = "an atomic or a cell was used after it was dropped";
-
-thread_local! {
-    /// Every change of a word, as (old, new), in the executions so far.
-    pub(super) static CHANGES: RefCell<BTreeSet<(u32, u32)>> = const { RefCell::new(BTreeSet::new()) };
-}
 
 /// A piece of plain memory, as loom's race detector sees it.
 #[derive(Default)]
@@ -60,7 +53,7 @@ impl Word {
 
     pub(super) fn record(&self, initial: u32, new: u32) -> u32 {
         let old = self.newest.replace(new ^ initial) ^ initial;
-        CHANGES.with_borrow_mut(|changes| changes.insert((old, new)));
+        super::policy::note_change(old, new);
         new ^ initial
     }
 }

@@ -12,6 +12,7 @@
 //! | `memory.rs` | The loom objects behind them |
 //! | `call.rs` | The futex call |
 //! | `pi.rs` | Its priority-inheritance operations |
+//! | `policy.rs` | The waiting policy's answers |
 //! | `membarrier.rs` | The light and the heavy fence |
 //! | `readers.rs` | The slots of read-mostly locks |
 //! | `thread.rs` | Threads, and sleep that orders no memory |
@@ -23,6 +24,7 @@ mod execution;
 mod membarrier;
 mod memory;
 pub mod pi;
+mod policy;
 pub mod readers;
 mod run;
 mod steer;
@@ -38,6 +40,7 @@ pub use bounds::Model;
 pub use call::futex_calls;
 pub use execution::ExitHook;
 pub use membarrier::{heavy_fence, light_fence};
+pub use policy::{Question, decide};
 pub use run::Report;
 pub use thread::{JoinHandle, settle, spawn, yield_now};
 pub use unwind::{catch, unwind};
@@ -75,16 +78,6 @@ pub fn has_several_cpus() -> bool {
 /// No thread is pinned.
 pub fn pinned_apart() -> i32 {
     0
-}
-
-/// Stands for the waiting policy, which a clock would make unrepeatable. It gives the first of
-/// `answers`, or any other while [`Model::decisions`] has some left.
-pub fn decide<T: Copy>(answers: &[T], _policy: impl FnOnce() -> T) -> T {
-    let execution = Execution::current();
-    let left = execution.model.borrow().decisions;
-    let other = (answers[1..].iter()).find(|_| left > 0 && execution.toss());
-    execution.model.borrow_mut().decisions = left - u32::from(other.is_some());
-    *other.unwrap_or(&answers[0])
 }
 
 /// Whether a thread does is left to [`decide`].

@@ -1,5 +1,6 @@
 //! Exploring a model within its bounds.
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -7,17 +8,37 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::bounds::Model;
 use super::execution::Execution;
-use super::memory::CHANGES;
+use super::policy::Question;
 use super::thread;
 
 /// Steps in one execution beyond which loom reports a livelock.
 const MAX_STEPS: usize = 5_000;
 
 /// What a check that passed has seen.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Report {
     /// Every change of any atomic word, as (old, new).
     pub changes: BTreeSet<(u32, u32)>,
+    /// How many sleepers each requeue found.
+    pub requeues: BTreeSet<u32>,
+    pub(super) prompted: BTreeSet<(Question, u32, u32)>,
+}
+
+impl Report {
+    /// Only the changes that were a thread's first after an answer to `question` other than the
+    /// plain one. A later plain answer cancels that, so a spin's change is made while it spins.
+    pub fn after(&self, question: Question) -> Self {
+        let prompted = self.prompted.iter().filter(|change| change.0 == question);
+        Self {
+            changes: prompted.map(|&(_, old, new)| (old, new)).collect(),
+            ..Self::default()
+        }
+    }
+}
+
+thread_local! {
+    /// What the executions so far have seen.
+    pub(super) static SEEN: RefCell<Report> = RefCell::default();
 }
 
 impl Model {
@@ -34,7 +55,7 @@ impl Model {
         // These would let a check pass unfinished.
         (loom.max_duration, loom.max_permutations) = (None, None);
 
-        CHANGES.take();
+        SEEN.take();
         let (body, executions) = (Arc::new(body), Arc::new(AtomicUsize::new(0)));
         let counter = executions.clone();
         loom.check(move || {
@@ -53,9 +74,7 @@ impl Model {
             std::thread::current().name().unwrap_or("model"),
             executions.load(Relaxed),
         );
-        Report {
-            changes: CHANGES.take(),
-        }
+        SEEN.take()
     }
 }
 

@@ -84,6 +84,9 @@ pub(super) fn run_scheduler(execution: &Execution) {
         } else if statuses.iter().all(|&status| status == Status::Done) {
             return;
         } else {
+            for (thread, old, new) in execution.history.take() {
+                eprintln!("thread {thread}: {old:#010x} -> {new:#010x}");
+            }
             panic!("a thread sleeps for ever: {statuses:?}");
         };
         for thread in threads
@@ -115,6 +118,7 @@ pub fn spawn<T: Send + 'static>(body: impl FnOnce() -> T + Send + 'static) -> Jo
     execution.threads.borrow_mut().push(Thread {
         status: Status::Running,
         clock: Duration::ZERO,
+        answers: 0,
         handle: inner.thread().clone(),
         hooks: Vec::new(),
     });
