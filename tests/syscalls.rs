@@ -14,6 +14,8 @@ use libc::c_long;
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::Signal;
 use nix::sys::wait::WaitStatus;
+use nix::time::ClockId;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 use support::process::{forked, forked_status, isolated, isolated_with};
@@ -132,6 +134,21 @@ fn doze(time: Duration) {
     <Futex>::new(0).wait_for(0, time);
 }
 
+/// Spins until the clock is so many microseconds into one of the periods of `src/wait/account.rs`.
+/// A thread without credit tries waiting awake only in the first 500 of each.
+fn await_phase(microseconds: Range<u128>) {
+    let now = || Duration::from(ClockId::CLOCK_MONOTONIC.now().unwrap());
+    while !microseconds.contains(&(now().as_micros() % 4000)) {}
+}
+
+/// A thread's first waits for a signal sleep at once. This uses them up, and makes no try.
+fn earn_a_try_at_waiting_awake() {
+    for _ in 0..200 {
+        await_phase(500..3500);
+        park::park_for(Duration::from_micros(20));
+    }
+}
+
 /// Plays a scene on two new threads. Each calls `prepare` first, which is told if it will wait.
 fn play(Scene { hold, wait }: Scene, prepare: impl Fn(bool) + Copy + Send + 'static) {
     let step = leak(AtomicU32::new(0));
@@ -153,8 +170,10 @@ fn play(Scene { hold, wait }: Scene, prepare: impl Fn(bool) + Copy + Send + 'sta
     });
     std::thread::spawn(move || {
         drop(park::current());
+        earn_a_try_at_waiting_awake();
         prepare(true);
         reach(1);
+        await_phase(0..200);
         step.store(2, SeqCst);
         wait();
         step.fetch_add(1, SeqCst);

@@ -6,6 +6,7 @@
 #include <stdatomic.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include "check.h"
 
@@ -302,6 +303,81 @@ static void only_an_announced_unpark_is_delivered(void) {
     TIMES_OUT(futexkit_clockpark, )
 }
 
+struct waiter {
+    pthread_t thread;
+    atomic_int id;
+};
+static atomic_int paused, may_resume;
+
+static void stay_paused(int signal) {
+    int saved = errno;
+    for (paused = signal; !may_resume;) usleep(100);
+    paused = 0;
+    errno = saved;
+}
+
+static void *pass_through(void *waiter) {
+    ((struct waiter *)waiter)->id = gettid();
+    OK(futexkit_mutex_lock(&mutex));
+    OK(futexkit_mutex_unlock(&mutex));
+    return NULL;
+}
+
+static void await_sleep(struct waiter *waiter) {
+    for (char path[64], line[512];; usleep(100)) {
+        snprintf(path, sizeof path, "/proc/self/task/%d/stat", waiter->id);
+        FILE *file = fopen(path, "r");
+        CHECK(file && fgets(line, sizeof line, file));
+        fclose(file);
+        if (strrchr(line, ')')[2] == 'S') return;
+    }
+}
+
+static void start_sleeper(struct waiter *waiter) {
+    waiter->id = 0;
+    waiter->thread = spawn(pass_through, waiter);
+    while (!waiter->id) usleep(100);
+    await_sleep(waiter);
+}
+
+static void pause_waiter(struct waiter *waiter) {
+    may_resume = 0;
+    CHECK(pthread_kill(waiter->thread, SIGUSR1) == 0);
+    while (!paused) usleep(100);
+}
+
+static void resume_waiter(void) {
+    for (may_resume = 1; paused;) usleep(100);
+}
+
+/* A collector pauses threads like this. The queue lock keeps its order, and so does wait for them. */
+static void paused_waiter_holds_nobody_up(int kind, int starves) {
+    enum { RELOCK, TRY, SLEEPER };
+    CHECK(sigaction(SIGUSR1, &(struct sigaction){.sa_handler = stay_paused}, NULL) == 0);
+    for (int next = RELOCK; next <= SLEEPER; next++) {
+        struct waiter first, second;
+        OK(futexkit_mutex_init(&mutex, kind));
+        OK(futexkit_mutex_lock(&mutex));
+        start_sleeper(&first);
+        if (starves) {
+            /* The signal makes it look again, now that its patience is over. */
+            usleep(5000);
+            pause_waiter(&first);
+            resume_waiter();
+            await_sleep(&first);
+        }
+        if (next == SLEEPER) start_sleeper(&second);
+        pause_waiter(&first);
+        OK(futexkit_mutex_unlock(&mutex));
+        if (next == SLEEPER) join(&second.thread, 1);
+        OK(next == TRY ? futexkit_mutex_trylock(&mutex) : futexkit_mutex_lock(&mutex));
+        OK(futexkit_mutex_unlock(&mutex));
+        resume_waiter();
+        join(&first.thread, 1);
+        OK(futexkit_mutex_destroy(&mutex));
+    }
+}
+
 int main(void) {
     static uint64_t storage[16];
     bad_pointers_give_einval(NULL);
@@ -311,6 +387,8 @@ int main(void) {
         locks_exclude(kind);
         mutex_may_be_freed_right_after_unlock(kind);
         cond_may_be_freed_right_after_broadcast(kind);
+        for (int starves = 0; starves < 2 && kind != FUTEXKIT_MUTEX_QUEUE; starves++)
+            paused_waiter_holds_nobody_up(kind, starves);
     }
     destroy_waits_for_a_waiter_that_is_timing_out();
     rwlock_admits_readers_or_one_writer();

@@ -164,7 +164,7 @@ fn queue_makes_the_calls_that_it_predicts() {
 #[test]
 #[ignore = "needs strace"]
 fn condvar_makes_the_calls_that_it_predicts() {
-    assert_trace_agrees("condvar", 8);
+    assert_trace_agrees("condvar", 6);
 }
 
 #[test]

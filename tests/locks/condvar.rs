@@ -3,7 +3,7 @@
 
 use crate::locks::{Lock, Pair, TimedLock, affordable, counter};
 use crate::support::signals::{assert_sleeps_through_signals, keeps_errno, while_frozen};
-use crate::support::threads::{Watched, join_all, sleeper, spawn, woken_by};
+use crate::support::threads::{Watched, join_all, sleeper, spawn};
 use crate::support::{SHORT, eventually, leak};
 use futexkit::{Condvar, QueueMutex};
 use std::time::Instant;
@@ -23,12 +23,8 @@ for_locks!(any:
     one_condvar_serves_two_mutexes_at_once,
 );
 for_locks!(sleeping:
-    notify_all_does_not_stampede,
     held_mutex_does_not_delay_the_waiters_of_another,
 );
-watched!(stampede_check_sees_std_stampede);
-
-const CROWD: usize = 24;
 
 fn notification_without_a_waiter_is_forgotten<R: Lock>() {
     let pair = Pair::<R>::fresh();
@@ -182,30 +178,6 @@ fn held_mutex_does_not_delay_the_waiters_of_another<R: TimedLock>() {
     let guard = pair.mutex.lock();
     assert_eq!(pair.condvar.notify_all(), 4);
     eventually("the free mutex's waiters return", || *other.lock() == 2);
-    drop(guard);
-    join_all(waiters);
-}
-
-fn notify_all_does_not_stampede<R: TimedLock>() {
-    let pair = Pair::<R>::fresh();
-    let waiters = pair.waiters(CROWD);
-    let guard = pair.mutex.lock();
-    let woken = woken_by(&waiters, || assert_eq!(pair.condvar.notify_all(), CROWD));
-    assert!(
-        woken <= CROWD / 4,
-        "{woken} of {CROWD} woke to find the mutex held"
-    );
-    drop(guard);
-    join_all(waiters);
-    assert_eq!(*pair.mutex.lock(), CROWD);
-}
-
-fn stampede_check_sees_std_stampede() {
-    let (mutex, condvar) = leak((std::sync::Mutex::new(()), std::sync::Condvar::new()));
-    let wait = || drop(condvar.wait(mutex.lock().unwrap()));
-    let waiters: Vec<_> = (0..CROWD).map(|_| sleeper(wait)).collect();
-    let guard = mutex.lock();
-    assert_eq!(woken_by(&waiters, || condvar.notify_all()), CROWD);
     drop(guard);
     join_all(waiters);
 }

@@ -1,19 +1,20 @@
 //! Order of service: starvation, fair unlock, and first come, first served.
+//!
+//! Whether a woken thread runs before others stop giving way is up to the scheduler, so nothing here
+//! depends on it. The simulator's `order` tests check who is served when it does.
 #![cfg(not(loom))]
 
 use crate::locks::{FairLock, counter, queue_up, take_number};
-use crate::support::process::isolated;
-use crate::support::signals::{interrupt, while_frozen, while_frozen_up_to};
-use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
-use crate::support::{SHORT, spin_until};
+use crate::support::signals::{interrupt, while_frozen, without_help_from};
+use crate::support::threads::{Watched, join_all, spawn, timed_sleeper, woken_by};
+use crate::support::{GRACE, SHORT, lasts_at_least, spin_until};
 use futexkit::lock_api::MutexGuard;
 use std::time::{Duration, Instant};
 
 for_locks!(fair:
     relocking_hog_cannot_starve_sleepers,
-    sleeper_that_loses_every_race_is_handed_the_lock,
-    sleeper_is_served_next_after_one_long_hold,
     fair_unlock_hands_over_to_a_sleeper,
+    fair_unlock_keeps_the_lock_for_a_paused_sleeper,
     bump_lets_a_sleeper_in,
     fair_unlock_and_bump_work_with_nobody_waiting,
     fair_unlock_after_the_only_waiter_left_frees_the_lock,
@@ -21,82 +22,72 @@ for_locks!(fair:
 );
 for_locks!(fifo: waiters_are_served_in_order, order_survives_timeouts);
 watched!(
-    starving_waiter_that_wakes_becomes_the_heir,
-    overdue_sleeper_is_granted_the_lock,
+    starving_waiter_is_woken_first,
+    lock_and_try_lock_give_way_to_a_starving_waiter,
 );
 
 fn relocking_hog_cannot_starve_sleepers<R: FairLock>() {
     const HOLD: Duration = Duration::from_micros(100);
-    // Ten holds make the promised millisecond. Each lasts until the waiters sleep again, so a
-    // loaded machine can only lower the count.
-    const MOST_HOLDS_A_WAITER: usize = 30;
+    // Ten holds make a waiter starve. Each lasts until the waiters sleep again, so a loaded machine
+    // can only lower the count.
+    const MOST_BARGES_A_WAITER: usize = 30;
     for count in [1, 3].repeat(5) {
         let mutex = counter::<R>();
         let mut guard = mutex.lock();
         let waiters = queue_up(mutex, count);
-        let mut holds = 0;
+        let mut barges = 0;
         while *guard < count {
-            holds += 1;
-            assert!(
-                holds <= count * MOST_HOLDS_A_WAITER,
-                "overtaken {holds} times"
-            );
             waiters.iter().for_each(Watched::settle);
             spin_until(Instant::now() + HOLD);
+            let start = Instant::now();
             MutexGuard::unlocked(&mut guard, || ());
+            barges += usize::from(start.elapsed() < GRACE);
+            assert!(
+                barges <= count * MOST_BARGES_A_WAITER,
+                "relocked {barges} times without giving way"
+            );
         }
         drop(guard);
         join_all(waiters);
     }
 }
 
-/// Above, a waiter may get in by luck. This one is frozen whenever the lock is free.
-fn sleeper_that_loses_every_race_is_handed_the_lock<R: FairLock>() {
-    let mutex = counter::<R>();
-    let mut held = Some(mutex.lock());
+fn lock_and_try_lock_give_way_to_a_starving_waiter() {
+    let mutex = counter::<futexkit::raw::TwoPhase>();
+    let mut guard = mutex.lock();
     let waiter = queue_up(mutex, 1).remove(0);
-    let mut holds = 0;
-    while let Some(guard) = held {
-        holds += 1;
-        assert!(holds <= 5, "overtaken {holds} times");
-        std::thread::sleep(Duration::from_millis(1));
+    for tries in [false, true, false] {
+        std::thread::sleep(SHORT);
+        // The signal makes it look again, now that its patience is over.
+        while_frozen(&waiter, || ());
         waiter.assert_sleeps();
-        held = while_frozen(&waiter, || {
+        guard = without_help_from(&waiter, || {
             drop(guard);
-            mutex.try_lock()
+            lasts_at_least(GRACE, || match tries {
+                true => mutex.try_lock().unwrap(),
+                false => mutex.lock(),
+            })
         });
     }
+    drop(guard);
     waiter.join();
 }
 
-fn sleeper_is_served_next_after_one_long_hold<R: FairLock>() {
-    // Alone, because locks can share the record of how long a sleeper has waited.
-    isolated(|| {
-        sleeper_gets_in_during::<R>(|guard| {
-            std::thread::sleep(Duration::from_millis(2));
-            MutexGuard::unlocked(guard, || ());
-        });
+fn fair_unlock_keeps_the_lock_for_a_paused_sleeper<R: FairLock>() {
+    let mutex = counter::<R>();
+    let guard = mutex.lock();
+    let waiter = queue_up(mutex, 1).remove(0);
+    without_help_from(&waiter, || {
+        MutexGuard::unlock_fair(guard);
+        assert!(mutex.try_lock().is_none());
+        assert!(mutex.try_lock_for(SHORT).is_none());
     });
-}
-
-/// The sleeper cannot run during the unlock, so only a grant keeps the lock from others.
-fn overdue_sleeper_is_granted_the_lock() {
-    isolated(|| {
-        let mutex = counter::<futexkit::raw::TwoPhase>();
-        let guard = mutex.lock();
-        let waiter = sleeper(|| drop(mutex.lock()));
-        while_frozen_up_to(10, &waiter, || {
-            std::thread::sleep(Duration::from_millis(2));
-            drop(guard);
-            assert!(mutex.try_lock().is_none(), "the sleeper was overtaken");
-        });
-        waiter.join();
-        assert!(mutex.try_lock().is_some());
-    });
+    waiter.join();
+    assert!(mutex.try_lock().is_some());
 }
 
 /// Any other wake would go to the first sleeper.
-fn starving_waiter_that_wakes_becomes_the_heir() {
+fn starving_waiter_is_woken_first() {
     let mutex = counter::<futexkit::raw::TwoPhase>();
     let guard = mutex.lock();
     let waiters = queue_up(mutex, 2);

@@ -23,8 +23,9 @@
 //! | A panic leaves a lock held | `panic` |
 //! | A guard reaches a thread that it must not | `misuse_does_not_compile`, and static assertions beside each lock's tests |
 //! | A new thread inherits a dead one's lock | `no_later_thread_owns`, `lock_of_an_exited_owner`; C `new_threads_do_not_inherit` |
-//! | A waiter starves | `starv`, `overdue_sleeper` |
-//! | A crowd waits for one slow hold each | `crowds::`; model `batch_of_writers` |
+//! | A waiter starves | `starv`, `_way_to_`; `order::` in `dev/scripts/sim test` |
+//! | A paused waiter holds others up | `paused::`; C `paused_` |
+//! | A crowd waits for one slow hold each | `crowds::`; `order::` in `dev/scripts/sim test` |
 //! | A preempted notifier strands an urgent waiter | `does_not_keep_the_notifier`, `served_by_priority`; models `pi_condvar::` |
 //! | Two copies of the crate disagree | The package `futexkit-test-plugin` |
 //! | An allow-list kills the process; a real-time thread yields | `--test syscalls` |
@@ -64,6 +65,7 @@ mod once;
 mod one_cpu;
 mod panics;
 mod park;
+mod paused;
 mod pi;
 mod pi_condvar;
 mod pi_condvar_priority;

@@ -57,7 +57,7 @@ watched!(
     lone_child_needs_no_fence,
 );
 
-const WAYS: [&str; 3] = ["ordinary", "fenced", "light"];
+pub const WAYS: [&str; 3] = ["ordinary", "fenced", "light"];
 
 fn enters(lock: &Lock, way: &str) -> bool {
     // SAFETY: nothing is unlocked.
@@ -72,7 +72,7 @@ fn read_until(lock: &Lock, way: &str) {
     }
 }
 
-fn lock_for(way: &str) -> &'static Lock {
+pub fn lock_for(way: &str) -> &'static Lock {
     let lock = leak(Lock::default());
     read_until(lock, way);
     lock

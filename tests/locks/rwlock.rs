@@ -5,10 +5,10 @@ use crate::support::memory::{map, revoke};
 use crate::support::process::{forked, isolated};
 use crate::support::sched::{become_realtime, pin_to_one_cpu};
 use crate::support::seccomp::forbid_syscalls;
-use crate::support::signals::{storm, while_frozen_up_to};
+use crate::support::signals::{storm, while_frozen_up_to, without_help_from};
 use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
-use crate::support::{SHORT, eventually, lasts_at_least, leak, past, unwind};
-use futexkit::{RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard};
+use crate::support::{GRACE, SHORT, eventually, lasts_at_least, leak, past, unwind};
+use futexkit::{RwLockReadGuard, RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard};
 use nix::sys::mman::MapFlags;
 use static_assertions::{assert_eq_size, assert_impl_all, assert_not_impl_any};
 use std::cell::Cell;
@@ -42,7 +42,9 @@ watched!(
     downgrade_wakes_readers_and_no_writer_comes_between,
     unlock_wakes_one_writer,
     fair_unlock_serves_readers_then_a_writer,
-    starving_threads_are_served_next,
+    writer_gives_way_to_a_starving_waiter,
+    reader_gives_way_to_a_waiting_writer,
+    fair_read_unlock_keeps_the_lock_for_a_sleeping_writer,
     nobody_starves_beside_busy_threads,
     huge_and_past_timeouts,
     signals_do_not_change_timeouts,
@@ -196,8 +198,25 @@ fn fair_unlock_serves_readers_then_a_writer() {
     assert_eq!(join_all(sleepers), [1, 0, 0]);
 }
 
-fn starving_threads_are_served_next() {
-    for wait in [reader, writer] {
+fn fair_read_unlock_keeps_the_lock_for_a_sleeping_writer() {
+    let lock = fresh();
+    let guard = lock.read();
+    let sleeping = writer(lock);
+    let late = without_help_from(&sleeping, || {
+        RwLockReadGuard::unlock_fair(guard);
+        assert_eq!(admits(lock), [false; 3]);
+        assert!(lock.try_read_for(SHORT).is_none());
+        assert!(lock.try_upgradable_read_for(SHORT).is_none());
+        assert!(lock.try_write_for(SHORT).is_none());
+        writer(lock)
+    });
+    assert_eq!(join_all([sleeping, late]), [1, 2]);
+    assert_eq!(admits(lock), [true; 3]);
+}
+
+fn writer_gives_way_to_a_starving_waiter() {
+    let waits = [reader, writer].into_iter();
+    for (wait, tries) in waits.flat_map(|wait| [(wait, false), (wait, true)]) {
         let lock = fresh();
         let guard = lock.write();
         let starving = wait(lock);
@@ -205,13 +224,27 @@ fn starving_threads_are_served_next() {
         // The signal makes it look again, now that its patience is over.
         while_frozen_up_to(20, &starving, || ());
         starving.assert_sleeps();
-        while_frozen_up_to(20, &starving, || {
+        without_help_from(&starving, || {
             drop(guard);
-            assert!(lock.try_write().is_none(), "the lock was not kept");
+            lasts_at_least(GRACE, || match tries {
+                true => drop(lock.try_write().unwrap()),
+                false => drop(lock.write()),
+            });
         });
         starving.join();
         assert_eq!(admits(lock), [true; 3]);
     }
+}
+
+fn reader_gives_way_to_a_waiting_writer() {
+    let lock = fresh();
+    let mut guard = lock.read();
+    let waiting = writer(lock);
+    without_help_from(&waiting, || {
+        lasts_at_least(GRACE, || RwLockReadGuard::unlocked(&mut guard, || ()));
+    });
+    drop(guard);
+    waiting.join();
 }
 
 fn nobody_starves_beside_busy_threads() {

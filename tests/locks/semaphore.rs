@@ -1,9 +1,9 @@
 //! The semaphore.
 #![cfg(not(loom))]
 
-use crate::support::signals::{storm, while_frozen, while_frozen_up_to};
+use crate::support::signals::{storm, while_frozen, without_help_from};
 use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
-use crate::support::{NEVER, SHORT, lasts_at_least, leak, past, unwind};
+use crate::support::{GRACE, NEVER, SHORT, lasts_at_least, leak, past, unwind};
 use futexkit::Semaphore;
 use std::panic::{UnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -17,14 +17,13 @@ watched!(
     permits_are_saved_for_a_starving_large_request,
     saving_for_a_large_request_does_not_lock_out_an_older_one,
     large_request_that_gives_up_lets_the_small_ones_in,
-    overtaken_sleeper_is_handed_the_next_permit,
+    acquire_gives_way_to_a_starving_waiter,
     waiters_leave_from_anywhere_in_the_queue,
     huge_and_past_timeouts,
     signals_do_not_move_a_timeout,
     overflow_is_refused_and_changes_nothing,
     mixed_requests_never_exceed_the_pool,
     overtaken_sleeper_keeps_its_place,
-    release_wakes_nobody_for_a_permit_that_a_waiter_is_coming_for,
 );
 
 fn empty() -> &'static Semaphore {
@@ -94,7 +93,6 @@ fn permits_are_saved_for_a_starving_large_request() {
         assert!(semaphore.try_acquire_many(0));
         semaphore.release();
     }
-    assert!(!semaphore.try_acquire());
     assert!(large.join());
 }
 
@@ -106,19 +104,22 @@ fn large_request_that_gives_up_lets_the_small_ones_in() {
     assert_eq!(semaphore.available_permits(), 0);
 }
 
-fn overtaken_sleeper_is_handed_the_next_permit() {
+fn acquire_gives_way_to_a_starving_waiter() {
     let semaphore = empty();
     let waiter = sleeper(|| semaphore.acquire());
-    let overtake = || {
-        sleep(SHORT);
+    sleep(SHORT);
+    without_help_from(&waiter, || {
+        semaphore.release();
+        assert!(semaphore.try_acquire());
+    });
+    for take in [Semaphore::acquire, |s: &Semaphore| assert!(s.try_acquire())] {
         waiter.assert_sleeps();
-        while_frozen(&waiter, || {
+        without_help_from(&waiter, || {
             semaphore.release();
-            semaphore.try_acquire()
-        })
-    };
-    assert!(overtake());
-    assert!((0..100).any(|_| !overtake()), "it is overtaken for ever");
+            lasts_at_least(GRACE, || take(semaphore));
+        });
+    }
+    semaphore.release();
     waiter.join();
 }
 
@@ -188,10 +189,11 @@ fn mixed_requests_never_exceed_the_pool() {
 
 fn overtaken_sleeper_keeps_its_place() {
     let semaphore = empty();
-    let [first, second] = [(); 2].map(|()| sleeper(|| semaphore.acquire()));
-    while_frozen_up_to(10, &first, || {
+    let first = sleeper(|| semaphore.acquire());
+    let second = without_help_from(&first, || {
         semaphore.release();
         assert!(semaphore.try_acquire());
+        sleeper(|| semaphore.acquire())
     });
     woken_by(std::slice::from_ref(&first), || ());
     semaphore.release();
@@ -199,20 +201,4 @@ fn overtaken_sleeper_keeps_its_place() {
     second.assert_sleeps();
     semaphore.release();
     second.join();
-}
-
-fn release_wakes_nobody_for_a_permit_that_a_waiter_is_coming_for() {
-    let semaphore = empty();
-    let sleepers = [(); 5].map(|()| sleeper(|| semaphore.acquire()));
-    while_frozen_up_to(10, &sleepers[0], || {
-        let take_turns = || {
-            for _ in 0..10 {
-                semaphore.release();
-                assert!(semaphore.try_acquire());
-            }
-        };
-        assert_eq!(woken_by(&sleepers[1..], take_turns), 0);
-    });
-    semaphore.release_many(5);
-    join_all(sleepers);
 }

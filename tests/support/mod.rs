@@ -19,6 +19,8 @@ use std::time::{Duration, Instant};
 pub const PATIENCE: Duration = Duration::from_secs(if cfg!(cross) { 180 } else { 30 });
 /// A timeout that the test lets expire.
 pub const SHORT: Duration = Duration::from_millis(10);
+/// How long a thread gives way to a starving waiter before it takes the lock.
+pub const GRACE: Duration = Duration::from_micros(200);
 /// A timeout that cannot expire before the watchdog does.
 pub const NEVER: Duration = Duration::from_secs(3600);
 

@@ -2,7 +2,7 @@
 #![cfg(not(loom))]
 
 use super::threads::{Watched, spawn};
-use super::{eventually, lasts_at_least};
+use super::{PATIENCE, eventually, lasts_at_least};
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
@@ -78,6 +78,18 @@ pub fn while_frozen<T, U>(thread: &Watched<T>, action: impl FnOnce() -> U) -> U 
     while_frozen_up_to(1, thread, action)
 }
 
+/// [`while_frozen`], for an `action` that must not need the thread: it fails if that had to go on.
+pub fn without_help_from<T, U>(thread: &Watched<T>, action: impl FnOnce() -> U) -> U {
+    while_frozen_up_to(PATIENCE.as_secs() as u32 / 2, thread, || {
+        let result = action();
+        assert!(!LEFT.load(Relaxed), "a paused thread held the others up");
+        result
+    })
+}
+
+/// Whether the frozen thread has left its handler.
+static LEFT: AtomicBool = AtomicBool::new(false);
+
 /// [`while_frozen`] with a limit of the caller's choice.
 pub fn while_frozen_up_to<T, U>(
     seconds: u32,
@@ -88,7 +100,6 @@ pub fn while_frozen_up_to<T, U>(
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     static HOLD: AtomicBool = AtomicBool::new(false);
     static ENTERED: AtomicBool = AtomicBool::new(false);
-    static LEFT: AtomicBool = AtomicBool::new(false);
     extern "C" fn freeze(_: i32) {
         let (errno, start) = (Errno::last_raw(), Instant::now());
         ENTERED.store(true, Relaxed);

@@ -61,7 +61,7 @@ pub fn bit31(tell: &mut Narrator) -> Result<()> {
 
 pub fn two_phase(tell: &mut Narrator) -> Result<()> {
     /// Held, the next unlock is slow and must wake, first fork generation.
-    const CONTENDED: u32 = 0x23ff;
+    const CONTENDED: u32 = 0x21ff;
     const WAITER: u32 = 1 << 19;
     const WAITER_MASK: u32 = 1;
     static LOCK: Mutex<()> = Mutex::new(());
@@ -69,10 +69,10 @@ pub fn two_phase(tell: &mut Narrator) -> Result<()> {
     let b = tell.actor("B", |cues| hold(&LOCK, cues))?;
     let word = tell.word("lock", &LOCK)?;
 
-    tell.step("main locks by setting bit 8.", &[])?;
+    tell.step("main locks by setting bit 7.", &[])?;
     let held = LOCK.lock();
 
-    let story = "A spins, if that can pay, and gives up. It sleeps on 0x823ff:\n\
+    let story = "A spins, if that can pay, and gives up. It sleeps on 0x821ff:\n\
                  held, the next unlock must wake, one waiter.";
     tell.step(
         story,
@@ -80,19 +80,17 @@ pub fn two_phase(tell: &mut Narrator) -> Result<()> {
     )?;
     a.cue().until_asleep()?;
 
-    let story = "B does the same, on 0x1023ff: two waiters.";
+    let story = "B does the same, on 0x1021ff: two waiters.";
     tell.step(
         story,
         &[word.wait_bitset("B", CONTENDED + 2 * WAITER, WAITER_MASK)],
     )?;
     b.cue().until_asleep()?;
 
-    let story = "main unlocks, having kept A waiting over 1 ms. So the lock stays held and\n\
-                 is granted to the woken thread: main's try_lock straight after fails.";
+    let story = "main unlocks, which frees the lock and wakes A. A running thread could barge now.\n\
+                 None does, so A takes the lock, and asks for a wake on B's behalf.";
     tell.step(story, &[word.wake_bitset("main", WAITER_MASK)])?;
-    std::thread::sleep(std::time::Duration::from_millis(2));
     drop(held);
-    ensure!(LOCK.try_lock().is_none(), "main overtook a starving thread");
     a.until_idle()?;
 
     let story = "A unlocks and wakes B, who takes the lock.";
@@ -150,43 +148,39 @@ pub fn queue(tell: &mut Narrator) -> Result<()> {
 
 pub fn condvar(tell: &mut Narrator) -> Result<()> {
     static LOCK: Bit31Mutex<()> = Bit31Mutex::new(());
+    static OTHER: Bit31Mutex<()> = Bit31Mutex::new(());
     static CHANGED: Condvar = Condvar::new();
-    fn wait(cues: &Cues) {
-        let mut held = LOCK.lock();
+    fn wait(mutex: &Bit31Mutex<()>, cues: &Cues) {
+        let mut held = mutex.lock();
         CHANGED.wait(&mut held);
         cues.wait();
     }
-    let a = tell.actor("A", wait)?;
-    let b = tell.actor("B", wait)?;
-    let c = tell.actor("C", wait)?;
-    let mutex = tell.word("mutex", &LOCK)?;
+    let a = tell.actor("A", |cues| wait(&LOCK, cues))?;
+    let b = tell.actor("B", |cues| wait(&LOCK, cues))?;
+    let c = tell.actor("C", |cues| wait(&OTHER, cues))?;
+    tell.word("mutex", &LOCK)?;
     tell.word("condvar", &CHANGED)?;
 
     let story = "A locks a Bit31Mutex and waits: it joins the queue, unlocks,\n\
                  and parks on a word on its own stack; 2 means asleep.";
     let a_word = tell.parks(&a, "A", story)?;
     let b_word = tell.parks(&b, "B", "B waits behind A.")?;
-    let c_word = tell.parks(&c, "C", "C waits behind B.")?;
+    let story = "C waits behind B. It has a mutex of its own, so the two will not race for one.";
+    let c_word = tell.parks(&c, "C", story)?;
 
     let story = "notify_one wakes A, who has waited longest. A locks the mutex and unlocks it.";
     tell.step(story, &[a_word.wake("main")])?;
     ensure!(CHANGED.notify_one(), "notify_one found no waiter");
     a.until_idle()?.cue().until_exited()?;
 
-    let story = "notify_all returns 2 but wakes only B. Once B has the mutex, it wakes C.\n\
-                 B keeps the mutex, so C sleeps on that.";
-    let relay = [
-        b_word.wake("main"),
-        c_word.wake("B"),
-        mutex.wait("C", HELD + 1),
-    ];
-    tell.step(story, &relay)?;
+    let story = "notify_all wakes B and then C itself, so neither depends on the other to run.\n\
+                 Each locks its mutex, and its wait returns.";
+    tell.step(story, &[b_word.wake("main"), c_word.wake("main")])?;
     ensure!(CHANGED.notify_all() == 2, "notify_all miscounted");
     b.until_idle()?;
-    c.until_asleep()?;
+    c.until_idle()?;
 
-    tell.step("B unlocks, and C's wait returns.", &[mutex.wake("B")])?;
-    pass_on(&b, &c)?;
+    last_unlock(tell, &b)?;
     last_unlock(tell, &c)
 }
 

@@ -30,12 +30,11 @@ pub struct Counts {
     pub operations: u64,
     pub elapsed: Time,
     pub cpu: Time,
-    /// The part of `cpu` that went on pauses, readings of the clock and yields.
+    /// The part of `cpu` that went on pauses, readings of the clock and yields. It leaves out
+    /// a yield's switch to another thread, which a sleep pays too.
     pub awake: Time,
     pub latencies: Latencies,
     pub events: [u64; EVENTS.len()],
-    /// The longest line of threads of which each was woken by the one before, within one operation.
-    pub chain: u32,
 }
 
 impl Counts {
@@ -49,7 +48,6 @@ impl Counts {
         self.cpu += other.cpu;
         self.awake += other.awake;
         self.latencies.add(&other.latencies);
-        self.chain = self.chain.max(other.chain);
         for (sum, count) in self.events.iter_mut().zip(other.events) {
             *sum += count;
         }

@@ -131,12 +131,7 @@ fn locking<T>((bucket, line): (usize, usize), section: impl FnOnce() -> T) -> T 
 fn rouse(threads: &[usize]) {
     for &thread in threads {
         in_kernel(|costs| costs.enqueue);
-        let was_idle = with(|world| {
-            let chain = world.threads[world.me].chain + 1;
-            world.threads[thread].chain = chain;
-            world.counts.chain = world.counts.chain.max(chain);
-            world.make_runnable(thread)
-        });
+        let was_idle = with(|world| world.make_runnable(thread));
         if was_idle {
             in_kernel(|costs| costs.kick);
         }
@@ -199,7 +194,6 @@ impl Machine for Simulated {
         with(|world| world.counts.note(Event::Yield));
         count_awake(|costs| 2 * costs.syscall);
         if with(|world| world.give_way()) {
-            count_awake(|costs| costs.switch);
             suspend();
         }
     }
@@ -363,9 +357,8 @@ pub fn happens(percent: u32) -> bool {
     with(|world| world.random.u32(..100) < percent)
 }
 
-/// Counts finished operations, which may be none. A wake that this thread sends next starts a new chain.
+/// Counts finished operations, which may be none.
 pub fn complete(operations: u64) {
-    with(|world| world.threads[world.me].chain = 0);
     if operations > 0
         && let Some(counts) = with(|world| world.complete(operations))
     {

@@ -50,12 +50,11 @@ Columns:
   wakes, empty              futex wakes, and those that woke nobody
   yields, preempts, fences  sched_yield calls, CPUs lost unwillingly, membarrier calls
   requeues, queries         futex requeues, and system calls that only ask something
-  chain                     the longest line of threads that each woke the next within one operation
   ms                        the virtual time measured, after a warm-up; --steps lengthens it
 
 In `server`, clients think, give a job to a pool, and wait for the reply on a condvar of their own.
   load                      the share of the baseline's greatest throughput that think times aim at
-  awake-ns                  CPU time in pauses, readings of the clock and yields
+  awake-ns                  CPU time in pauses, readings of the clock and yields, less their context switches
   calls                     system calls, with the sleep in which a client thinks
   speed, cpu, p99           over the baseline's; HARM marks a speed under 1/1.1 or a cpu over 1.2
 

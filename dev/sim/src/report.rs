@@ -83,12 +83,7 @@ pub fn run(options: &Options) -> Result<bool> {
             "Simulated. ns, cpu-ns and events are for one operation; ms is the virtual time measured."
         )?;
         let first = ["cpus", "ops/us", "ns", "cpu-ns"];
-        row(
-            "cell",
-            "lock",
-            [&first[..], &EVENTS, &["chain", "ms"]].concat(),
-            "",
-        )?;
+        row("cell", "lock", [&first[..], &EVENTS, &["ms"]].concat(), "")?;
     }
     for cell in &options.cells {
         for &cpus in options.cpus.as_deref().unwrap_or(&[2, 8, 64]) {
@@ -99,7 +94,7 @@ pub fn run(options: &Options) -> Result<bool> {
                     let mut object = json!({
                         "format_version": 1, "simulated": true, "cell": cell.name, "lock": lock.0,
                         "cpus": cpus, "threads": threads, "operations": counts.operations,
-                        "ns": counts.nanos(), "cpu_ns": counts.cpu_nanos(), "chain": counts.chain,
+                        "ns": counts.nanos(), "cpu_ns": counts.cpu_nanos(),
                         "calls": counts.system_calls(),
                     });
                     for (name, count) in EVENTS.into_iter().zip(counts.events) {
@@ -112,10 +107,7 @@ pub fn run(options: &Options) -> Result<bool> {
                 columns
                     .extend([1e3 / counts.nanos(), counts.nanos(), counts.cpu_nanos()].map(figure));
                 columns.extend(counts.events.map(|count| figure(counts.each(count))));
-                columns.extend([
-                    counts.chain.to_string(),
-                    figure(counts.elapsed as f64 / 1e9),
-                ]);
+                columns.push(figure(counts.elapsed as f64 / 1e9));
                 row(cell.name, lock.0, columns, "")?;
             }
         }

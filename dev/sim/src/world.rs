@@ -45,7 +45,6 @@ pub struct Thread {
     pub timer: Option<Time>,
     pub timed_out: bool,
     pub bucket: usize,
-    pub chain: u32,
     /// How long it ran when it last had a CPU.
     stint: Time,
 }

@@ -56,12 +56,6 @@ fn a_busy_owner_keeps_its_cache_line() {
 }
 
 #[test]
-fn a_broadcast_wakes_by_a_tree() {
-    let row = &rows("--cells sleepers --cpus 64 --locks Condvar")[0];
-    assert!((2..=16).contains(&row["chain"].as_u64().unwrap()), "{row}");
-}
-
-#[test]
 fn only_a_second_socket_makes_far_moves_and_only_a_crowd_preemptions() {
     let one = &rows("--cells w0 --cpus 32 --locks baseline")[0];
     assert!(
@@ -74,9 +68,9 @@ fn only_a_second_socket_makes_far_moves_and_only_a_crowd_preemptions() {
 
 #[test]
 fn a_waiter_for_an_asymmetric_mutex_pays_a_heavy_fence() {
-    // Only its first sleeper does, so the warm-up must end before the first time slice.
+    // Only the first sleeper after a quiet spell does, so sleeps must be rare.
     let row = &rows(
-        "--cells heavy --cpus 2 --threads 2x --time 8 --steps 6 --runs 8 --locks AsymmetricMutex",
+        "--cells rare --cpus 2 --threads 2x --time 20 --steps 3 --runs 8 --locks AsymmetricMutex",
     )[0];
     assert!(row["fences"] != 0, "{row}");
 }

@@ -3,7 +3,7 @@ use std::thread;
 use super::pl::{
     RwLock, RwLockReadGuard, RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard as Write,
 };
-use crate::support::{in_threads, times_out, until};
+use crate::support::{SHORT, elsewhere, in_threads, times_out, until};
 
 /// Which of a read, an upgradable read and a write could begin now.
 fn admits(lock: &RwLock<()>) -> [bool; 3] {
@@ -64,9 +64,12 @@ fn waiting_writer_bars_plain_readers() {
     let lock = RwLock::new(0);
     thread::scope(|scope| {
         let guard = lock.read();
-        scope.spawn(|| *lock.write() = 1);
+        let writer = scope.spawn(|| *lock.write() = 1);
         until(|| lock.try_read().is_none());
+        assert!(elsewhere(|| lock.try_read_for(SHORT).is_none()));
         drop(guard);
+        // Once the readers have left, the stand-in waits only briefly for the writer to run.
+        writer.join().unwrap();
         assert_eq!(*lock.read(), 1);
     });
 }
