@@ -16,14 +16,14 @@ use super::state::{
 };
 use super::{Refusal, RwLock};
 use crate::futex::{Deadline, Futex};
-use crate::wait::deadline_at;
+use crate::wait::{deadline_at, spin};
 
 impl RwLock {
     #[inline]
     pub(crate) fn read(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
         match self.read_fast() {
             true => Ok(()),
-            false => self.wait(Access::Read, deadline),
+            false => self.read_slow(Access::Read, deadline),
         }
     }
 
@@ -32,8 +32,22 @@ impl RwLock {
     pub(crate) fn read_recursive(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
         match self.read_fast() {
             true => Ok(()),
-            false => self.wait(Access::Recursive, deadline),
+            false => self.read_slow(Access::Recursive, deadline),
         }
+    }
+
+    /// A reader that has only raced with other readers does not wait.
+    #[cold]
+    fn read_slow(&self, access: Access, deadline: Option<Deadline>) -> Result<(), Refusal> {
+        let mut lost = 1;
+        while State(self.word.load(Relaxed)).plus_reader().is_some() {
+            if self.read_fast() {
+                return Ok(());
+            }
+            lost = u32::saturating_add(lost, 1);
+            spin::after_lost_race(lost);
+        }
+        self.wait(access, deadline)
     }
 
     #[inline]
@@ -87,7 +101,7 @@ impl RwLock {
 
     #[cold]
     fn read_or_panic(&self, deadline: Option<Deadline>) -> bool {
-        match self.wait(Access::Read, deadline) {
+        match self.read_slow(Access::Read, deadline) {
             Err(Refusal::TooManyReaders) => too_many_readers(),
             outcome => outcome.is_ok(),
         }

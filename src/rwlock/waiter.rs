@@ -161,6 +161,10 @@ impl Waiter<'_> {
                 // Even if nothing changes: the exchange publishes the count.
                 if let Some(stored) = lock.commit(word, asleep) {
                     self.has_closed |= closes;
+                    // The exchange has made the count fresh: the others may have come and gone.
+                    if limit.is_some() && self.others_turn(State(stored)) == 0 {
+                        continue;
+                    }
                     self.slept_starving = mask.get() & mask::STARVING.get() != 0;
                     self.attempt.sleep(&lock.word, stored, mask, limit);
                     // Writers' time to go one after another begins when those readers have left.

@@ -5,7 +5,8 @@
 //! to the sleepers: it is free, but a thread that has not been woken for it *gives way*. That is an
 //! ordinary sleep with a short time limit, after which the thread takes the lock if nobody has. So
 //! a waiter that is paused, or cannot get a CPU, delays the others by that limit and no more. The
-//! limit makes up for no lost wake-up: if the waiter runs, its unlock wakes the next as usual.
+//! limit makes up for no lost wake-up: if the waiter runs, its unlock wakes the next as usual. A mark
+//! whose waiter has gone meanwhile costs the same limit, once.
 //!
 //! A thread cannot sleep on a crowded lock: the word changes before the kernel has looked, and each
 //! try slows the owner. So a thread that keeps losing that race *rests*: it sleeps for a set time.
