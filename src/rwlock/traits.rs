@@ -39,12 +39,14 @@ impl RwLock {
     /// A reader that has only raced with other readers does not wait.
     #[cold]
     fn read_slow(&self, access: Access, deadline: Option<Deadline>) -> Result<(), Refusal> {
-        let mut lost = 1;
-        while State(self.word.load(Relaxed)).plus_reader().is_some() {
-            if self.read_fast() {
-                return Ok(());
+        let (mut word, mut lost) = (self.word.load(Relaxed), 0u32);
+        while let Some(entered) = State(word).plus_reader() {
+            // Acquire: as in `acquire`.
+            match (self.word).compare_exchange(word, entered.0, Acquire, Relaxed) {
+                Ok(_) => return Ok(()),
+                Err(actual) => word = actual,
             }
-            lost = u32::saturating_add(lost, 1);
+            lost = lost.wrapping_add(1);
             spin::after_lost_race(lost);
         }
         self.wait(access, deadline)

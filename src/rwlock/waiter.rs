@@ -182,7 +182,9 @@ impl Waiter<'_> {
     /// Whether it may nap or rest: not if the lock is closed or held open for this very thread.
     fn is_dispensable(&self) -> bool {
         let is_awaited = match self.access.queue() {
-            Some(Queue::Readers) => self.place == Place::Counted,
+            Some(Queue::Readers) => {
+                self.place == Place::Counted && self.lock.load().1.has(READERS_TURN)
+            }
             Some(Queue::Writers) => self.has_closed,
             None => true,
         };

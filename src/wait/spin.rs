@@ -83,12 +83,11 @@ pub(crate) fn for_signal(deadline: Option<Deadline>, done: impl FnMut() -> bool)
 /// Pauses after the `lost`th failed compare-and-swap in a row on a lock that is open, for ever
 /// longer. It makes no system call, since it may be that nobody waits.
 pub(crate) fn after_lost_race(lost: u32) {
-    // The first failure has fetched the cache line, so a second try at once mostly succeeds.
-    if os::decide(&[false], || lost > 1 && os::may_spin() && clock::is_fine()) {
-        let end = clock::now()
-            + FIRST_PAUSE
-                .saturating_mul(4u64.saturating_pow(lost - 1))
-                .min(HAND_OFF);
+    // A failure has fetched the cache line, so a second try at once mostly succeeds.
+    let pauses = || lost.is_multiple_of(2) && os::may_spin() && clock::is_fine();
+    if os::decide(&[false], pauses) {
+        let pause = FIRST_PAUSE.saturating_mul(Nanos::saturating_pow(2, lost));
+        let end = clock::now() + pause.min(HAND_OFF);
         while clock::now() < end {
             spin_loop();
         }
