@@ -14,7 +14,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::spin;
-use crate::futex::{Deadline, Futex, RequeueOutcome};
+use crate::futex::{Deadline, Futex};
 
 const IDLE: u32 = 0;
 const ANNOUNCED: u32 = 1;
@@ -105,13 +105,9 @@ impl Parker {
     }
 
     /// Whether the owner has gone to sleep but is not in the kernel, as when it runs a signal
-    /// handler. It asks by requeueing the sleeper onto its own word, which changes nothing.
+    /// handler.
     pub(crate) fn is_interrupted(&self) -> bool {
-        self.word.load(Relaxed) == ASLEEP
-            && matches!(
-                self.word.compare_requeue(ASLEEP, 0, &self.word, 1),
-                RequeueOutcome::Done { requeued: 0, .. }
-            )
+        self.word.load(Relaxed) == ASLEEP && self.word.has_no_sleeper(ASLEEP)
     }
 
     pub(crate) fn is_unparked(&self) -> bool {

@@ -11,6 +11,7 @@ use std::thread::{sleep, yield_now};
 use std::time::{Duration, Instant};
 
 watched!(
+    release_serves_sleepers_where_a_sandbox_refuses_requeue,
     permits_go_back_unless_forgotten,
     two_quick_releases_wake_two_sleepers,
     release_wakes_only_as_many_as_it_covers,
@@ -201,4 +202,14 @@ fn overtaken_sleeper_keeps_its_place() {
     second.assert_sleeps();
     semaphore.release();
     second.join();
+}
+
+fn release_serves_sleepers_where_a_sandbox_refuses_requeue() {
+    let semaphore = leak(Semaphore::new(0));
+    let waiters = [(); 2].map(|()| sleeper(|| semaphore.acquire()));
+    crate::support::seccomp::refuse_futex_operation(libc::FUTEX_CMP_REQUEUE, libc::EPERM);
+    for waiter in waiters {
+        semaphore.release();
+        waiter.join();
+    }
 }

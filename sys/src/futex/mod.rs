@@ -204,6 +204,13 @@ impl<S: Scope> Futex<S> {
         RequeueOutcome::of(result, wake)
     }
 
+    /// Whether the word is `expected` and nobody sleeps on it. It asks by requeueing a sleeper onto
+    /// the same word, which changes nothing. False if a sandbox refuses.
+    #[doc(hidden)]
+    pub fn has_no_sleeper(&self, expected: u32) -> bool {
+        call::requeue(self, S::PRIVATE, expected, 0, self, 1) == Ok(0)
+    }
+
     /// The word's address, which can wake sleepers even if the word is freed
     /// meanwhile.
     #[inline]
