@@ -259,9 +259,8 @@ fn resting_threads_strand_nobody() {
 
 #[test]
 fn starving_writers_get_their_turn() {
-    // A third preemption can leave a turn that is for nobody, which only the time limit ends.
     assert_reached! {
-        scene(DEEP.timeouts(0).starving().timers(GRACE), writing_thrice, &[writes], &[]), State,
+        scene(DEEP.timeouts(0).starving(), writing_thrice, &[writes], &[]), State,
         |old, new|
         "a writer claims it": !old.has(WRITERS_TURN) && new.has(STARVING),
         "a newcomer gives way": !old.has(WRITER | WAKE_WRITER) && !new.has(WRITER) && new.has(WAKE_WRITER),
@@ -301,7 +300,7 @@ fn starving_threads_that_time_out_strand_nobody() {
     );
     assert_set(
         scene(
-            THREE.starving().timers(GRACE),
+            THREE.starving(),
             writing_twice,
             &[writes_in_time, writes],
             &[],

@@ -192,6 +192,8 @@ fn thread_that_has_given_way_revokes_the_offer() {
 
 #[test]
 fn try_lock_revokes_the_offer() {
+    // A spurious wake-up makes the waiter ask, which leaves preemptions for it to race the try.
+    release::<Sleeps>(TWO.timeouts(0).starving(), &[locks], unlock, tries, &[]);
     let locks_and_tries: Actor<Sleeps> = |mutex| locks(mutex) + tries(mutex);
     assert_reached! {
         release::<Sleeps>(STARVING.stale_reads(1), &[locks], unlock, locks_and_tries, &[]), State,

@@ -49,6 +49,9 @@ impl Question {
 
 /// Stands for the waiting policy. The first of `answers` is the plain one.
 pub fn decide<T: Copy, F: FnOnce() -> T>(answers: &[T], _policy: F) -> T {
+    if let [only] = answers {
+        return *only;
+    }
     let (execution, question) = (Execution::current(), Question::answered_by::<F>());
     let model = *execution.model.borrow();
     if model.questions & question.bit() == 0 {
