@@ -16,7 +16,7 @@ use super::state::{
 };
 use super::{Refusal, RwLock};
 use crate::futex::{Deadline, Futex};
-use crate::wait::{deadline_at, spin};
+use crate::wait::deadline_at;
 
 impl RwLock {
     #[inline]
@@ -36,18 +36,13 @@ impl RwLock {
         }
     }
 
-    /// A reader that has only raced with other readers does not wait.
+    /// A reader that has only raced with other readers does not wait, and so makes no system call.
     #[cold]
     fn read_slow(&self, access: Access, deadline: Option<Deadline>) -> Result<(), Refusal> {
-        let (mut word, mut lost) = (self.word.load(Relaxed), 0u32);
-        while let Some(entered) = State(word).plus_reader() {
-            // Acquire: as in `acquire`.
-            match (self.word).compare_exchange(word, entered.0, Acquire, Relaxed) {
-                Ok(_) => return Ok(()),
-                Err(actual) => word = actual,
-            }
-            lost = lost.wrapping_add(1);
-            spin::after_lost_race(lost);
+        let enter = |word| Some(State(word).plus_reader()?.0);
+        // Acquire: as in `acquire`.
+        if self.word.try_update(Acquire, Relaxed, enter).is_ok() {
+            return Ok(());
         }
         self.wait(access, deadline)
     }

@@ -20,7 +20,7 @@ use futexkit_sys::os::sync::hint::spin_loop;
 use super::account::{self, Account};
 use super::clock::{self, Nanos};
 use super::tuning::{
-    FIRST_PAUSE, HAND_OFF, LOCK_LIMIT, SIGNAL_LIMIT, SLICE, SPIN_BEFORE_YIELD, TURN, YIELD_COST,
+    FIRST_PAUSE, LOCK_LIMIT, SIGNAL_LIMIT, SLICE, SPIN_BEFORE_YIELD, TURN, YIELD_COST,
 };
 use super::{cpus, expired};
 use crate::futex::Deadline;
@@ -78,20 +78,6 @@ pub(crate) fn for_signal(deadline: Option<Deadline>, done: impl FnMut() -> bool)
             && *may_yield.get_or_insert_with(cpus::may_yield);
         if yields { Step::Yield } else { Step::Look }
     })
-}
-
-/// Pauses after the `lost`th failed compare-and-swap in a row on a lock that is open, for ever
-/// longer. It makes no system call, since it may be that nobody waits.
-pub(crate) fn after_lost_race(lost: u32) {
-    // A failure has fetched the cache line, so a second try at once mostly succeeds.
-    let pauses = || lost.is_multiple_of(2) && os::may_spin() && clock::is_fine();
-    if os::decide(&[false], pauses) {
-        let pause = FIRST_PAUSE.saturating_mul(Nanos::saturating_pow(2, lost));
-        let end = clock::now() + pause.min(HAND_OFF);
-        while clock::now() < end {
-            spin_loop();
-        }
-    }
 }
 
 /// Call before competing for a lock that has sleepers. Threads that always win their spins never
