@@ -14,10 +14,9 @@ use libc::c_long;
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::Signal;
 use nix::sys::wait::WaitStatus;
-use nix::time::ClockId;
-use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
+use support::policy::{await_phase, earn_a_try_at_waiting_awake};
 use support::process::{forked, forked_status, isolated, isolated_with};
 use support::sched::{become_realtime, pin_to_one_cpu, realtime_or_skip};
 use support::seccomp::{allow_only, forbid};
@@ -134,21 +133,6 @@ fn doze(time: Duration) {
     <Futex>::new(0).wait_for(0, time);
 }
 
-/// Spins until the clock is so many microseconds into one of the periods of `src/wait/account.rs`.
-/// A thread without credit tries waiting awake only in the first 500 of each.
-fn await_phase(microseconds: Range<u128>) {
-    let now = || Duration::from(ClockId::CLOCK_MONOTONIC.now().unwrap());
-    while !microseconds.contains(&(now().as_micros() % 4000)) {}
-}
-
-/// A thread's first waits for a signal sleep at once. This uses them up, and makes no try.
-fn earn_a_try_at_waiting_awake() {
-    for _ in 0..200 {
-        await_phase(500..3500);
-        park::park_for(Duration::from_micros(20));
-    }
-}
-
 /// Plays a scene on two new threads. Each calls `prepare` first, which is told if it will wait.
 fn play(Scene { hold, wait }: Scene, prepare: impl Fn(bool) + Copy + Send + 'static) {
     let step = leak(AtomicU32::new(0));
@@ -170,7 +154,7 @@ fn play(Scene { hold, wait }: Scene, prepare: impl Fn(bool) + Copy + Send + 'sta
     });
     std::thread::spawn(move || {
         drop(park::current());
-        earn_a_try_at_waiting_awake();
+        earn_a_try_at_waiting_awake(park::park_for);
         prepare(true);
         reach(1);
         await_phase(0..200);

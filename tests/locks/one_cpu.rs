@@ -2,6 +2,7 @@
 #![cfg(not(loom))]
 
 use crate::locks::{Pair, TimedLock, contend};
+use crate::support::policy::{await_phase, earn_a_try_at_waiting_awake};
 use crate::support::process::{forked, isolated, isolated_status};
 use crate::support::sched::pin_to_one_cpu;
 use crate::support::seccomp::forbid;
@@ -16,8 +17,10 @@ watched!(control_yield_with_several_cpus_is_caught);
 fn wait_with_yields_forbidden<R: TimedLock>() {
     forbid(&[libc::SYS_sched_yield]);
     let pair = Pair::<R>::fresh();
+    earn_a_try_at_waiting_awake(park::park_for);
     // Outlasts any suspension of yields.
     for _ in 0..12 {
+        await_phase(0..200);
         assert!(!pair.wait_until(Instant::now() + SHORT));
     }
     contend(&pair.mutex, 1000);

@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each test binary uses only a part")]
 
 pub mod memory;
+pub mod policy;
 pub mod process;
 pub mod sched;
 pub mod seccomp;
