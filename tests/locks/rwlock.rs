@@ -5,7 +5,7 @@ use crate::support::memory::{map, revoke};
 use crate::support::process::{forked, isolated};
 use crate::support::sched::{become_realtime, pin_to_one_cpu};
 use crate::support::seccomp::forbid_syscalls;
-use crate::support::signals::{storm, while_frozen_up_to, without_help_from};
+use crate::support::signals::{storm, while_frozen, while_frozen_up_to, without_help_from};
 use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
 use crate::support::{GRACE, SHORT, eventually, lasts_at_least, leak, past, unwind};
 use futexkit::{RwLockReadGuard, RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard};
@@ -34,6 +34,8 @@ assert_not_impl_any!(futexkit::RwLock<Cell<u8>>: Sync);
 assert_not_impl_any!(RwLockWriteGuard<'static, Cell<u8>>: Send, Sync);
 
 watched!(
+    writer_that_comes_during_a_fair_hand_off_is_woken_after_it,
+    upgrader_is_woken_when_a_fair_turn_for_readers_ends,
     modes_exclude_what_they_should,
     every_operation_at_once_keeps_exclusion,
     readers_pass_an_upgradable_holder_and_those_who_wait_for_it,
@@ -399,4 +401,28 @@ fn works_in_a_thread_local_destructor() {
     drop(guard);
     thread.join();
     assert_eq!(*lock.read(), 1);
+}
+
+fn writer_that_comes_during_a_fair_hand_off_is_woken_after_it() {
+    let lock = leak(futexkit::RwLock::new(Vec::new()));
+    let guard = lock.write();
+    let first = sleeper(|| lock.write().push("first"));
+    let late = while_frozen(&first, || {
+        RwLockWriteGuard::unlock_fair(guard);
+        sleeper(|| lock.write().push("late"))
+    });
+    join_all([first, late]);
+    assert_eq!(*lock.read(), ["first", "late"]);
+}
+
+fn upgrader_is_woken_when_a_fair_turn_for_readers_ends() {
+    let lock = leak(futexkit::RwLock::new(0));
+    let guard = lock.write();
+    let reader = sleeper(|| *lock.read());
+    let upgrader = while_frozen(&reader, || {
+        RwLockWriteGuard::unlock_fair(guard);
+        sleeper(|| *Upgradable::upgrade(lock.upgradable_read()) += 1)
+    });
+    assert_eq!(reader.join(), 0);
+    upgrader.join();
 }
