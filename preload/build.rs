@@ -1,16 +1,16 @@
-//! Compiles the frames in which a thread may be cancelled.
+//! Compiles the frames in which a thread may be cancelled, and the symbol lookup.
 
 fn main() {
-    for file in ["cleanup.h", "sem.c", "steps.h", "wait.c"] {
-        println!("cargo::rerun-if-changed=src/{file}");
-    }
+    println!("cargo::rerun-if-changed=src/c");
     cc::Build::new()
-        .files(["src/sem.c", "src/wait.c"])
+        .files(["cond", "lock", "next", "sem"].map(|name| format!("src/c/{name}.c")))
         .flag("-fexceptions")
         // A cancellation may strike at any instruction, and must unwind from there to reach the
         // caller's destructors. Most linkers give PLT stubs no unwind table.
         .flag("-fasynchronous-unwind-tables")
         .flag("-fno-plt")
+        // The lookup runs before a sanitizer's `strcmp` works.
+        .flag("-fno-builtin")
         .flag("-fvisibility=hidden")
-        .compile("wait");
+        .compile("frames");
 }

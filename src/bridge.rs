@@ -3,7 +3,7 @@
 
 use lock_api::{GuardNoSend, RawMutex};
 
-pub use crate::condvar::stepwise::{Sleep, StepwiseCondvar, Wait};
+pub use crate::condvar::awake::{AwakeWaiters, Slot, Ticket};
 use crate::futex::Deadline;
 pub use crate::mutex::pi::PiRefusal;
 pub use crate::rwlock::Refusal;
@@ -114,6 +114,23 @@ pub fn wait_pi(
 /// true.
 pub fn spin(deadline: Option<Deadline>, done: impl FnMut() -> bool) -> bool {
     crate::wait::spin::for_signal(deadline, done)
+}
+
+/// [`spin`], for a mutex that is held, and for which threads may be asleep already.
+pub fn spin_for_lock(
+    has_sleepers: bool,
+    deadline: Option<Deadline>,
+    done: impl FnMut() -> bool,
+) -> bool {
+    if has_sleepers {
+        crate::wait::spin::take_turns(deadline);
+    }
+    crate::wait::spin::for_lock(deadline, done)
+}
+
+/// Whether the calling thread had a real-time priority lately, or spinning is off.
+pub fn is_real_time() -> bool {
+    crate::wait::cpus::is_real_time()
 }
 
 /// Returns whether it took `lock` before `deadline`. A deadlock is refused, without a panic.

@@ -7,20 +7,16 @@
 //! The notifier wakes each waiter itself, so none depends on another being run. Threads that then
 //! find the mutex held sleep on it, and its unlocks let them go one by one.
 
-pub(crate) mod stepwise;
+pub(crate) mod awake;
 
 use std::fmt;
 use std::time::{Duration, Instant};
 
-use futexkit_sys::os::sync::hint::AtomicBool;
 use lock_api::{MutexGuard, RawMutex};
 
 use crate::futex::Deadline;
 use crate::wait::deadline_at;
 use crate::wait::queue::{Pick, WaitQueue};
-
-/// Whether a claimed waiter still has to touch the condition variable: see `stepwise`.
-type Debtor = AtomicBool;
 
 /// A condition variable for the guard of any [`lock_api`] mutex.
 ///
@@ -47,7 +43,7 @@ type Debtor = AtomicBool;
 /// });
 /// ```
 pub struct Condvar {
-    waiters: WaitQueue<Debtor>,
+    waiters: WaitQueue<()>,
 }
 
 impl Condvar {
@@ -170,7 +166,7 @@ impl Condvar {
     ) -> WaitTimeoutResult {
         #[cfg(all(feature = "checked", not(loom)))]
         let _caller = crate::caller::Caller::relocks();
-        let notified = self.waiters.lock().wait_with(Debtor::new(false), |waiter| {
+        let notified = self.waiters.lock().wait_with((), |waiter| {
             MutexGuard::unlocked(guard, || waiter.park(deadline))
         });
         WaitTimeoutResult(!notified)

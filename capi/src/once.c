@@ -2,7 +2,7 @@
 #include <errno.h>
 #include <stdbool.h>
 
-#include "../../preload/src/cleanup.h"
+#include "../../preload/src/c/cleanup.h"
 #include "../include/futexkit.h"
 
 int once_c_begin(futexkit_once_t *once);

@@ -1,14 +1,13 @@
 //! C11's `mtx_t` and `cnd_t`, which are pthread's objects with other result codes. glibc's
-//! functions for them would call its own pthread functions, so all twelve are replaced.
-//! The two waits are in `wait.c`.
+//! functions for them call its pthread functions directly. The calls that block are in `c/`.
 
 use std::ffi::c_int;
 use std::ptr;
 
-use libc::{pthread_mutex_t, timespec};
+use libc::{pthread_cond_t, pthread_mutex_t};
 
-use crate::mutex;
 use crate::observe::Caller;
+use crate::{cond, mutex};
 
 /// The `thrd_` code for a pthread function's result.
 #[inline]
@@ -25,7 +24,7 @@ pub(crate) extern "C" fn status(error: c_int) -> c_int {
     }
 }
 
-pub(crate) unsafe fn init(mutex: *mut pthread_mutex_t, kind: c_int) -> c_int {
+pub(crate) unsafe extern "C" fn init(mutex: *mut pthread_mutex_t, kind: c_int) -> c_int {
     const RECURSIVE: c_int = 1;
     const TIMED: c_int = 2;
     // SAFETY: the caller passes room for a mutex.
@@ -40,21 +39,22 @@ pub(crate) unsafe fn init(mutex: *mut pthread_mutex_t, kind: c_int) -> c_int {
     }
 }
 
-pub(crate) unsafe extern "C" fn lock(mutex: *mut pthread_mutex_t, caller: Caller) -> c_int {
-    // SAFETY: the caller passes a mutex.
-    status(unsafe { mutex::lock(mutex, caller) })
-}
-
 pub(crate) unsafe extern "C" fn trylock(mutex: *mut pthread_mutex_t, caller: Caller) -> c_int {
     // SAFETY: the caller passes a mutex.
     status(unsafe { mutex::trylock(mutex, caller) })
 }
 
-pub(crate) unsafe extern "C" fn timedlock(
-    mutex: *mut pthread_mutex_t,
-    time: *const timespec,
-    caller: Caller,
-) -> c_int {
-    // SAFETY: the caller passes a mutex and a time.
-    status(unsafe { mutex::timedlock(mutex, time, caller) })
+pub(crate) unsafe extern "C" fn unlock(mutex: *mut pthread_mutex_t) -> c_int {
+    // SAFETY: the caller passes a mutex.
+    status(unsafe { mutex::unlock(mutex) })
+}
+
+pub(crate) unsafe extern "C" fn signal(cond: *mut pthread_cond_t) -> c_int {
+    // SAFETY: the caller passes a condition variable.
+    status(unsafe { cond::signal(cond) })
+}
+
+pub(crate) unsafe extern "C" fn broadcast(cond: *mut pthread_cond_t) -> c_int {
+    // SAFETY: the caller passes a condition variable.
+    status(unsafe { cond::broadcast(cond) })
 }

@@ -1,7 +1,10 @@
-//! Reading the environment at any time. `getenv` will not do: it finds nothing before libc
+//! Reading the environment, and complaining, at any time. `getenv` will not do: it finds nothing before libc
 //! has started, and some programs replace it.
 
 use std::ffi::{CStr, c_char};
+use std::io::IoSlice;
+
+use futexkit_sys::os;
 
 unsafe extern "C" {
     static mut environ: *const *const c_char;
@@ -36,4 +39,13 @@ pub(crate) fn report_file() -> Option<&'static [u8]> {
 pub(crate) fn destination(name: &str) -> Option<&'static [u8]> {
     // SAFETY: the call has no preconditions.
     variable(name).filter(|_| unsafe { libc::getauxval(libc::AT_SECURE) } == 0)
+}
+
+/// Writes one message to standard error.
+pub(crate) fn complain<const N: usize>(parts: [&[u8]; N]) {
+    let parts = parts.map(IoSlice::new);
+    // SAFETY: an `IoSlice` is an `iovec`. The raw call is no cancellation point.
+    os::keeping_errno(|| unsafe {
+        libc::syscall(libc::SYS_writev, libc::STDERR_FILENO, parts.as_ptr(), N)
+    });
 }

@@ -1,13 +1,12 @@
-//! `libfutexkit_preload.so`: glibc's blocking calls, on futexkit's locks and waiting policy.
+//! `libfutexkit_preload.so`: futexkit's waiting policy, in front of glibc's blocking calls.
 //! `docs/run.md` is the manual.
 //!
-//! A call may arrive before any constructor has run, or from inside `malloc`. So nothing on
-//! the way to our own locks calls `malloc`, looks up a symbol or is a cancellation point.
+//! Every object keeps glibc's format, and only glibc's functions change it, so a call that reaches
+//! them by another route does no harm. The gain is in the sleeps that waiting awake saves. The two
+//! exceptions are `cond`, which has to see each notification, and `own`, which must be asked for.
 //!
-//! The state lives in the program's own objects, with no side table unless it is watched.
-//! Process-shared objects keep glibc's format, because a peer may not be preloaded. Semaphores and
-//! rwlocks keep it, and so glibc's rules, because most of their cost is the sleep. `pthread_once`
-//! rarely waits, a spin lock never sleeps, and glibc's internal locks cannot be reached.
+//! A call may arrive before any constructor has run, or from inside `malloc`. So nothing on
+//! its way calls `malloc` or the loader, or is a cancellation point.
 //! `tests/objects.c` times the calls: run it with and without the preload.
 
 #![cfg(all(
@@ -16,22 +15,22 @@
     any(target_arch = "x86_64", target_arch = "aarch64")
 ))]
 
-mod barrier;
+mod bypass;
 mod c11;
+mod call;
 mod cond;
 mod environment;
 mod exports;
+mod fork;
 mod glibc;
 mod heap;
 mod lifetime;
 mod mode;
 mod mutex;
 mod observe;
-mod raw;
+mod own;
 mod rwlock;
 mod sem;
-mod time;
 #[cfg(target_arch = "x86_64")]
 mod tls;
-mod wait;
 mod watch;

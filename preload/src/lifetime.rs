@@ -1,6 +1,6 @@
 //! What the loader runs before `main` and at exit.
 
-use crate::{observe, watch};
+use crate::{bypass, cond, observe, watch};
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -11,6 +11,8 @@ static START: extern "C" fn() = start;
 static FINISH: extern "C" fn() = finish;
 
 extern "C" fn start() {
+    bypass::start();
+    cond::start();
     observe::start();
     watch::start();
 }

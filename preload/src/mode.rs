@@ -1,37 +1,47 @@
 //! One word says which algorithm the process uses and whether calls are observed. It is
 //! chosen on first use and never changes.
 
-use std::io::IoSlice;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futexkit_sys::os;
 use futexkit_wire as wire;
 
-use crate::environment;
+use crate::{bypass, environment};
 
-pub(crate) const TWO_PHASE: u32 = 1;
+const TWO_PHASE: u32 = 1;
 pub(crate) const BIT31: u32 = 2;
-pub(crate) const QUEUE: u32 = 3;
+const QUEUE: u32 = 3;
+const ALGORITHM: u32 = 3;
 const OBSERVED: u32 = 4;
 const WATCHED: u32 = 8;
-/// The highest bit.
 const CHECKED: u32 = 16;
+const AWAKE: u32 = 32;
 
 const NAMES: [(&str, u32); 3] = [("two-phase", TWO_PHASE), ("bit31", BIT31), ("queue", QUEUE)];
 
 /// Zero until chosen. Relaxed throughout: it publishes nothing else.
 static MODE: AtomicU32 = AtomicU32::new(0);
 
-/// The word as it is. It equals an algorithm only if that is chosen and nothing is observed.
-#[inline]
-pub(crate) fn peek() -> u32 {
-    MODE.load(Relaxed)
+pub(crate) fn is_chosen() -> bool {
+    MODE.load(Relaxed) != 0
 }
 
 #[inline]
 pub(crate) fn algorithm() -> u32 {
-    chosen() & !(OBSERVED | WATCHED | CHECKED)
+    chosen() & ALGORITHM
+}
+
+/// Whether ordinary mutexes are in a format of ours.
+#[inline]
+pub(crate) fn is_own() -> bool {
+    algorithm() != TWO_PHASE
+}
+
+/// Whether threads may wait awake in front of glibc.
+#[inline]
+pub(crate) fn waits_awake() -> bool {
+    chosen() & AWAKE != 0
 }
 
 #[inline]
@@ -47,14 +57,8 @@ pub(crate) fn is_watched() -> bool {
 
 /// Whether it asked for `--check`.
 #[inline]
-pub(crate) extern "C" fn is_checked() -> bool {
+pub(crate) fn is_checked() -> bool {
     chosen() & CHECKED != 0
-}
-
-/// One comparison, for a fast path. It is true until the mode is chosen.
-#[inline(always)]
-pub(crate) fn may_be_checked() -> bool {
-    !(1..CHECKED).contains(&peek())
 }
 
 pub(crate) fn name() -> &'static str {
@@ -63,7 +67,7 @@ pub(crate) fn name() -> &'static str {
 
 #[inline]
 fn chosen() -> u32 {
-    match peek() {
+    match MODE.load(Relaxed) {
         0 => os::keeping_errno(choose),
         mode => mode,
     }
@@ -79,25 +83,18 @@ fn choose() -> u32 {
     let checked = environment::variable(wire::CHECK).map_or(0, |_| CHECKED);
     let watched = environment::destination(wire::DIRECTORY).map_or(0, |_| WATCHED | checked);
     let mode = known.map_or(TWO_PHASE, |&(_, algorithm)| algorithm) | observed | watched;
+    let mode = mode
+        | if bypass::interposer().is_none() && os::may_spin() {
+            AWAKE
+        } else {
+            0
+        };
     if let Err(earlier) = MODE.compare_exchange(0, mode, Relaxed, Relaxed) {
         return earlier;
     }
     if let (Some(value), None) = (wanted, known) {
-        let parts = [
-            b"futexkit: unknown FUTEXKIT_LOCK \"",
-            value,
-            b"\": the choices are two-phase, bit31 and queue; using two-phase\n",
-        ]
-        .map(IoSlice::new);
-        // SAFETY: an `IoSlice` is an `iovec`. The raw call is no cancellation point.
-        unsafe {
-            libc::syscall(
-                libc::SYS_writev,
-                libc::STDERR_FILENO,
-                parts.as_ptr(),
-                parts.len(),
-            )
-        };
+        let choices = b"\": the choices are two-phase, bit31 and queue; using two-phase\n";
+        environment::complain([b"futexkit: unknown FUTEXKIT_LOCK \"", value, choices]);
     }
     mode
 }

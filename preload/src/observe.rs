@@ -21,15 +21,15 @@ static MUTEX_LOCKS: AtomicU64 = AtomicU64::new(0);
 static COND_WAITS: AtomicU64 = AtomicU64::new(0);
 static REPORT: OnceLock<PathBuf> = OnceLock::new();
 
-/// A lock call has acquired one of our mutexes.
+/// A lock call has acquired an ordinary mutex.
 #[inline]
-pub(crate) fn mutex_locked(_: Caller) {
+pub(crate) fn mutex_locked() {
     count(&MUTEX_LOCKS);
 }
 
-/// A wait on one of our condition variables begins.
+/// A wait on a condition variable begins.
 #[inline]
-pub(crate) fn cond_wait(_: Caller) {
+pub(crate) fn cond_wait() {
     count(&COND_WAITS);
 }
 

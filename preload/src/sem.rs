@@ -7,43 +7,36 @@
 //! the call. Blocking signals meanwhile would be worse: the kernel would give a Ctrl-C to
 //! another thread, and this one would sleep through it.
 
-use std::ffi::c_int;
+use std::ffi::{c_int, c_uint};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futexkit::bridge;
 use futexkit_sys::os;
 use futexkit_wire::Kind;
-use libc::{clockid_t, sem_t, timespec};
+use libc::sem_t;
 
+use crate::call::Call;
 use crate::observe::Caller;
 use crate::watch::calls;
-use crate::{glibc, mode, time};
-
-/// The low half of glibc's first word.
-#[inline]
-unsafe fn count(sem: *mut sem_t) -> u32 {
-    // SAFETY: the caller passes a semaphore, whose first word glibc treats as an atomic.
-    unsafe { AtomicU64::from_ptr(sem.cast()) }.load(Relaxed) as u32
-}
+use crate::{glibc, mode};
 
 /// Returns whether it took a unit. It leaves a bad time for glibc to refuse.
-pub(crate) unsafe extern "C" fn watch(
-    sem: *mut sem_t,
-    clock: clockid_t,
-    time: *const timespec,
-) -> bool {
-    // SAFETY: `sem.c` passes a semaphore, and a time or null. Trying is no cancellation point.
-    os::keeping_errno(|| unsafe {
-        time::deadline(clock, time.as_ref()).is_ok_and(|deadline| {
-            bridge::spin(deadline, || {
-                count(sem) != 0 && glibc::sem_trywait()(sem) == 0
-            })
-        })
-    })
+pub(crate) extern "C-unwind" fn spin(call: &Call) -> bool {
+    // SAFETY: it is a semaphore, whose count is the low half of an atomic first word. Trying is no
+    // cancellation point.
+    let take = || unsafe {
+        AtomicU64::from_ptr(call.object.cast()).load(Relaxed) as u32 != 0
+            && glibc::sem_trywait(call.object.cast()) == 0
+    };
+    mode::waits_awake()
+        && (call.deadline())
+            .is_ok_and(|deadline| os::keeping_errno(|| bridge::spin(deadline, take)))
 }
 
-/// For `--check`: a wait begins. Returns the site for [`end`].
+// The rest is for `--check`.
+
+/// A wait begins. Returns the site for [`end`].
 pub(crate) extern "C" fn begin(sem: *mut sem_t, caller: Caller) -> u64 {
     calls::begin(Kind::Semaphore, sem.addr(), caller)
 }
@@ -64,17 +57,26 @@ pub(crate) unsafe extern "C" fn end(sem: *mut sem_t, site: u64, status: c_int) -
 }
 
 pub(crate) unsafe extern "C" fn trywait(sem: *mut sem_t, caller: Caller) -> c_int {
-    let site = mode::is_checked().then(|| begin(sem, caller));
+    let site = begin(sem, caller);
     // SAFETY: the caller passes a semaphore.
-    unsafe {
-        let status = glibc::sem_trywait()(sem);
-        site.map_or(status, |site| end(sem, site, status))
-    }
+    unsafe { end(sem, site, glibc::sem_trywait(sem)) }
 }
 
 /// A signal handler may call it, and the waiter may free the semaphore once glibc has posted.
-#[inline]
-pub(crate) unsafe fn post(sem: *mut sem_t) -> c_int {
+pub(crate) unsafe extern "C" fn post(sem: *mut sem_t) -> c_int {
+    calls::posting(sem.addr());
     // SAFETY: the caller passes a semaphore.
-    unsafe { glibc::sem_post()(sem) }
+    unsafe { glibc::sem_post(sem) }
+}
+
+pub(crate) unsafe extern "C" fn init(sem: *mut sem_t, shared: c_int, count: c_uint) -> c_int {
+    calls::making(sem.addr());
+    // SAFETY: the caller passes room for a semaphore.
+    unsafe { glibc::sem_init(sem, shared, count) }
+}
+
+pub(crate) unsafe extern "C" fn destroy(sem: *mut sem_t) -> c_int {
+    calls::ended(sem.addr());
+    // SAFETY: the caller passes a semaphore.
+    unsafe { glibc::sem_destroy(sem) }
 }

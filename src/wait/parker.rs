@@ -44,33 +44,17 @@ impl Parker {
     /// `park`: returns true once unparked, or false at the deadline. The
     /// announcement stands either way.
     pub(crate) fn wait(&self, deadline: Option<Deadline>) -> bool {
-        self.spin(deadline) || self.sleep(deadline)
-    }
-
-    /// The first half of `wait`: returns true if unparked while still awake.
-    pub(crate) fn spin(&self, deadline: Option<Deadline>) -> bool {
-        self.is_unparked() || spin::for_signal(deadline, || self.is_unparked())
-    }
-
-    /// The second half of `wait`.
-    fn sleep(&self, deadline: Option<Deadline>) -> bool {
-        self.prepare_sleep();
+        if self.is_unparked() || spin::for_signal(deadline, || self.is_unparked()) {
+            return true;
+        }
+        // A failure means `UNPARKED`, or `ASLEEP` left by a wait that timed out.
+        let _ = (self.word).compare_exchange(ANNOUNCED, ASLEEP, Relaxed, Relaxed);
         while !self.is_unparked() {
             if !super::sleep(&self.word, ASLEEP, None, deadline) {
                 return false;
             }
         }
         true
-    }
-
-    /// From here on an unpark makes a futex wake. Returns the word and the value to
-    /// sleep on until `is_unparked`.
-    pub(crate) fn prepare_sleep(&self) -> (&Futex, u32) {
-        // A failure means `UNPARKED`, or `ASLEEP` left by a wait that timed out.
-        let _ = self
-            .word
-            .compare_exchange(ANNOUNCED, ASLEEP, Relaxed, Relaxed);
-        (&self.word, ASLEEP)
     }
 
     /// Ends the announcement. Returns whether an unpark was delivered.

@@ -133,32 +133,21 @@ impl<'a, T> Locked<'a, T> {
 
     /// `wait_with`, behind only `ahead` of the waiters.
     pub(crate) fn wait_at<U>(
-        self,
+        mut self,
         ahead: u32,
         wish: T,
         body: impl FnOnce(&mut Waiter<'_, T>) -> U,
     ) -> U {
         let node = Node::new(wish);
-        // SAFETY: the node is new, and the waiter is dropped before it.
-        let mut waiter = unsafe { self.join(ahead, &node) };
-        body(&mut waiter)
-    }
-
-    /// Joins the queue behind `ahead` of the waiters, or all of them, and drops the guard.
-    ///
-    /// # Safety
-    ///
-    /// `node` is new, and the result is settled or dropped.
-    pub(crate) unsafe fn join(mut self, ahead: u32, node: &'a Node<T>) -> Waiter<'a, T> {
         let (queue, ahead) = (ptr::from_ref(self.queue), ahead.min(self.len));
-        self.insert(ahead, node);
+        self.insert(ahead, &node);
         node.parker.announce();
         drop(self);
-        Waiter {
+        body(&mut Waiter {
             queue,
-            node,
+            node: &node,
             claimed: None,
-        }
+        })
     }
 
     /// How many nodes are queued, `LEAVING` ones too.
@@ -330,23 +319,9 @@ impl<T> Waiter<'_, T> {
         *self.claimed.insert(claimed)
     }
 
-    /// For a thread that goes to sleep by itself, and then calls `settle`.
-    pub(crate) fn parker(&self) -> &Parker {
-        &self.node.parker
-    }
-
-    /// Ends a wait made without `park`. Returns whether a waker claimed this thread.
-    pub(crate) fn settle(&mut self) -> bool {
-        *self.claimed.insert(self.is_unparked() || self.give_up())
-    }
-
     /// Whether `park` would return true at once.
     pub(crate) fn is_unparked(&self) -> bool {
         self.node.parker.is_unparked()
-    }
-
-    pub(crate) fn wish(&self) -> &T {
-        &self.node.wish
     }
 
     /// Leaves the queue. If a waker was first, waits for its unpark and returns true.

@@ -33,7 +33,7 @@
 //! | A process dies holding a lock, or waiting | `deaths::` |
 //! | A sandbox refuses a system call | `eperm_`, `enosys_`, `refused_`, `sandbox_` |
 //! | The preload is called before it has started | C `earlier_constructor`; jemalloc in `preload/tests/programs` |
-//! | A cancelled waiter swallows a signal | Models `stepwise::`; C `cancel` |
+//! | A cancelled waiter swallows a signal | C `cancel` |
 #![cfg(not(loom))]
 
 #[macro_use]

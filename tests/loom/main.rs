@@ -66,7 +66,6 @@ mod rwlock;
 mod semaphore;
 #[cfg(feature = "spin")]
 mod spin;
-mod stepwise;
 mod support;
 mod textbook;
 mod two_phase;

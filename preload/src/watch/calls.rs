@@ -1,4 +1,4 @@
-//! For `--check`: puts on the board the calls on every object but our own mutexes. These have no
+//! For `--check`: puts on the board the calls on every object but ordinary mutexes. These have no
 //! place in the lock order or the profile, and need no room in the object.
 
 use std::ffi::c_int;
@@ -48,62 +48,23 @@ pub(super) fn call(kind: Kind, object: usize, site: u64) -> Call {
 }
 
 /// Makes a call that takes `object` if it returns zero. It must be no cancellation point.
-#[inline(always)]
 pub(crate) fn taking<T>(
     kind: Kind,
     object: *mut T,
     caller: Caller,
-    take: impl FnOnce(*mut T) -> c_int,
+    take: impl FnOnce() -> c_int,
 ) -> c_int {
-    #[cold]
-    #[inline(never)]
-    extern "C" fn checked<T, F: FnOnce(*mut T) -> c_int>(
-        object: *mut T,
-        caller: Caller,
-        kind: Kind,
-        take: F,
-    ) -> c_int {
-        if !mode::is_checked() {
-            return take(object);
-        }
-        let site = begin(kind, object.addr(), caller);
-        let status = take(object);
-        if status == libc::EOWNERDEAD {
-            ended(object.addr());
-        }
-        let is_taken = kind != Kind::Barrier && matches!(status, 0 | libc::EOWNERDEAD);
-        end(kind, object.addr(), site, is_taken);
-        status
+    if !mode::is_checked() {
+        return take();
     }
-    match mode::may_be_checked() {
-        true => checked(object, caller, kind, take),
-        false => take(object),
+    let site = begin(kind, object.addr(), caller);
+    let status = take();
+    if status == libc::EOWNERDEAD {
+        ended(object.addr());
     }
-}
-
-/// Makes the call `then`, after `tell` if this is a check.
-#[inline(always)]
-pub(crate) fn after<T>(
-    tell: impl FnOnce(usize),
-    object: *mut T,
-    then: impl FnOnce(*mut T) -> c_int,
-) -> c_int {
-    #[cold]
-    #[inline(never)]
-    extern "C" fn checked<T, F: FnOnce(usize), G: FnOnce(*mut T) -> c_int>(
-        object: *mut T,
-        tell: F,
-        then: G,
-    ) -> c_int {
-        if mode::is_checked() {
-            tell(object.addr());
-        }
-        then(object)
-    }
-    match mode::may_be_checked() {
-        true => checked(object, tell, then),
-        false => then(object),
-    }
+    let is_taken = kind != Kind::Barrier && matches!(status, 0 | libc::EOWNERDEAD);
+    end(kind, object.addr(), site, is_taken);
+    status
 }
 
 /// A lock is about to be let go, perhaps for another thread.

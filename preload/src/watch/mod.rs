@@ -26,9 +26,8 @@ use futexkit::futex::Deadline;
 use futexkit::watch::{self, Hold, Label, Step, Take};
 use futexkit_wire::{self as wire, Call, Kind};
 
-use crate::mode;
 use crate::observe::Caller;
-use crate::raw::Raw;
+use crate::{glibc, mode};
 use board::Entry;
 pub(crate) use process::Stamp;
 use process::{Process, Record};
@@ -68,14 +67,15 @@ pub(crate) fn finish() {
     }
 }
 
-/// Takes `raw`, through `wait` if it is not free, and returns the call's status.
+/// Takes a mutex, through `wait` if `take_by(None)` finds it held, and returns the call's status.
+/// Given a deadline, `take_by` waits that long.
 #[inline(never)]
 pub(crate) fn acquire(
-    raw: &Raw,
     stamp: &Stamp,
     caller: Caller,
     patience: Patience,
-    wait: impl FnOnce(u32) -> c_int,
+    take_by: impl Fn(Option<Deadline>) -> bool,
+    wait: impl FnOnce() -> c_int,
 ) -> c_int {
     let watched = thread::enter(|process, thread| {
         let (id, record) = process.find_or_enrol(stamp)?;
@@ -90,9 +90,9 @@ pub(crate) fn acquire(
         let relock = checks.then(|| check(process, thread, take)).flatten();
         Some((record, take, relock))
     });
-    let (watched, algorithm) = (watched.flatten(), mode::algorithm());
+    let watched = watched.flatten();
     let mut began = None;
-    if !raw.try_lock(algorithm) {
+    if !take_by(None) {
         began = (patience != Patience::None).then(watch::now);
         let shown = watched.filter(|_| began.is_some() && mode::is_checked());
         if let Some((record, take, _)) = shown {
@@ -100,9 +100,9 @@ pub(crate) fn acquire(
             thread::enter(|process, thread| thread.entry(process).map(|e| e.begin_wait(call)));
         }
         let relock = watched.and_then(|(_, _, relock)| relock);
-        let status = match relock.is_some_and(|step| survives_relock(raw, step)) {
+        let status = match relock.is_some_and(|step| survives_relock(&take_by, step)) {
             true => 0,
-            false => wait(algorithm),
+            false => wait(),
         };
         if shown.is_some() {
             thread::enter(|process, thread| thread.entry(process).map(Entry::end_wait));
@@ -164,8 +164,8 @@ fn check(process: &Process, thread: &mut Thread, wanted: Take) -> Option<Step> {
 /// Some programs lock a mutex twice to wait for another thread to unlock it. Returns whether
 /// that happened, and reports the relock if not.
 #[cold]
-fn survives_relock(raw: &Raw, step: Step) -> bool {
-    let is_acquired = raw.wait(mode::algorithm(), Some(Deadline::after(RELOCK_GRACE)));
+fn survives_relock(take_by: impl Fn(Option<Deadline>) -> bool, step: Step) -> bool {
+    let is_acquired = take_by(Some(Deadline::after(RELOCK_GRACE)));
     if !is_acquired {
         thread::enter(|process, _| process.report(wire::RELOCK, &[step]));
     }
@@ -234,4 +234,13 @@ pub(crate) fn releasing(stamp: &Stamp) {
 #[inline(never)]
 pub(crate) fn ended(stamp: &Stamp) {
     thread::enter(|process, _| process.end(stamp));
+}
+
+pub(crate) unsafe extern "C" fn barrier_wait(
+    barrier: *mut libc::pthread_barrier_t,
+    caller: Caller,
+) -> c_int {
+    // SAFETY: the caller passes a barrier.
+    let wait = || unsafe { glibc::pthread_barrier_wait(barrier) };
+    calls::taking(Kind::Barrier, barrier, caller, wait)
 }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
 use futexkit::watch::{self, Id, Lock, Shield, Step};
 use futexkit_sys::os;
@@ -18,6 +18,7 @@ use super::board::Board;
 use super::channel::{self, Channel};
 use super::profile::{self, Profile, Rows};
 use super::sites::Sites;
+use crate::fork::Reset;
 use crate::{environment, heap, mode};
 
 /// How many mutexes are watched at once. Each takes 100 bytes, or 600 in a profile.
@@ -28,6 +29,7 @@ const REPEATS: u32 = 10;
 
 /// Spare bytes of a mutex: zero when new, and then an [`Id`] whose low bits are its record's
 /// slot. It counts only if the record agrees, so stale or copied bytes do no harm.
+#[derive(Debug)]
 #[repr(transparent)]
 pub(crate) struct Stamp(AtomicU64);
 
@@ -93,19 +95,19 @@ impl Process {
     #[inline]
     pub(super) fn current() -> &'static Self {
         static CURRENT: AtomicPtr<Process> = AtomicPtr::new(ptr::null_mut());
-        static CLAIMED: AtomicU32 = AtomicU32::new(0);
-        let generation = os::generation();
-        loop {
-            // SAFETY: it is null or leaked. Acquire: pairs with the store below.
-            match unsafe { CURRENT.load(Acquire).as_ref() } {
-                Some(process) if process.generation == generation => return process,
-                _ if CLAIMED.swap(generation, Relaxed) == generation => heap::nap(),
-                parent => {
-                    // SAFETY: this process's other threads wait in this loop.
-                    unsafe { watch::start_afresh() };
-                    CURRENT.store(Box::into_raw(Self::new(generation, parent)), Release);
-                }
+        static RESET: Reset = Reset::new();
+        // SAFETY: it is null or leaked, and `RESET` publishes it. While it is replaced, this process's
+        // other threads wait in the loop.
+        unsafe {
+            let start = || {
+                watch::start_afresh();
+                let new = Self::new(os::generation(), CURRENT.load(Relaxed).as_ref());
+                CURRENT.store(Box::into_raw(new), Release);
+            };
+            while !RESET.ensure(start) {
+                heap::nap();
             }
+            &*CURRENT.load(Relaxed)
         }
     }
 

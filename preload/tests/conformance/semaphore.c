@@ -126,11 +126,6 @@ CASE(semaphore_wait_is_a_cancellation_point) {
 static struct timespec *unreadable;
 
 static void cancel_self(int number __attribute__((unused))) {
-    int type;
-    OK(pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &type));
-    /* The preload reads the deadline in Rust, which only some instructions can be unwound from. */
-    if (getenv("FUTEXKIT_LOCK")) REQUIRE(type, PTHREAD_CANCEL_DEFERRED);
-    OK(pthread_setcanceltype(type, NULL));
     OK(mprotect(unreadable, sizeof *unreadable, PROT_READ));
     OK(pthread_cancel(pthread_self()));
 }
