@@ -58,6 +58,14 @@ pub struct Args {
     #[arg(long, requires = "compare", conflicts_with_all = ["profile", "check"])]
     json: bool,
 
+    /// With --compare: the program is a server. Time this shell command against it, then stop it
+    #[arg(long, value_name = "COMMAND", requires = "compare", conflicts_with_all = ["profile", "check"])]
+    load: Option<OsString>,
+
+    /// With --load: the server is ready when this shell command succeeds [default: when it listens]
+    #[arg(long, value_name = "COMMAND", requires = "load", conflicts_with_all = ["profile", "check"])]
+    ready: Option<OsString>,
+
     /// The program and its arguments
     #[arg(value_name = "PROGRAM", required = true, trailing_var_arg = true)]
     command: Vec<OsString>,

@@ -1,7 +1,10 @@
 //! `--compare`: times the program plain and preloaded, in alternating order.
 
+mod family;
+mod listening;
 mod ratio;
 mod report;
+mod server;
 mod timing;
 
 use std::env;
@@ -19,6 +22,7 @@ use crate::output::Destination;
 use crate::program::NotStarted;
 use crate::{Usage, tell};
 use report::Report;
+use server::Load;
 use timing::Sample;
 
 /// Five rounds all fall one way by chance once in 16 times, which is too often for a verdict.
@@ -51,7 +55,18 @@ pub fn run(args: &Args, preload: &OsStr) -> anyhow::Result<()> {
             true => ("preloaded", args.preloaded(preload)),
             false => ("plain", args.plain()),
         };
-        let sample = timing::time(command, &progress)
+        let sample = match &args.load {
+            Some(load) => {
+                let load = Load {
+                    command: load,
+                    ready: args.ready.as_deref(),
+                    kind,
+                };
+                server::time(command, &load, &progress)
+            }
+            None => timing::time(command, &progress),
+        };
+        let sample = sample
             .with_context(|| format!("stopped at run {}, a {kind} one", progress.position() + 1))?;
         progress.inc(1);
         Ok(sample)
@@ -86,14 +101,7 @@ pub fn run(args: &Args, preload: &OsStr) -> anyhow::Result<()> {
             ),
         );
     }
-    let report = Report::new(
-        &args.command,
-        lock,
-        machine,
-        noise,
-        &samples[0],
-        &samples[1],
-    );
+    let report = Report::new(args, lock, machine, noise, &samples[0], &samples[1]);
     Destination::Stdout.write(&match args.json {
         true => serde_json::to_string_pretty(&report)? + "\n",
         false => report.text(),

@@ -8,6 +8,7 @@ use super::ratio::{Ratio, Verdict, median, sorted};
 use super::timing::Sample;
 use crate::bench::machine::Machine;
 use crate::bench::noise::Noise;
+use crate::run::Args;
 use crate::table::{Format, table};
 use crate::units::{digits, nanos};
 
@@ -17,6 +18,9 @@ const VERSION: u32 = 1;
 pub struct Report {
     version: u32,
     command: Vec<String>,
+    /// With this, wall times are the load's, and CPU times are the server's during it.
+    load: Option<String>,
+    ready: Option<String>,
     lock: &'static str,
     machine: Machine,
     noise: Noise,
@@ -80,7 +84,7 @@ impl Side {
 
 impl Report {
     pub fn new(
-        command: &[OsString],
+        args: &Args,
         lock: &'static str,
         machine: Machine,
         noise: Noise,
@@ -89,12 +93,12 @@ impl Report {
     ) -> Self {
         let (plain, preloaded) = (Side::of(plain), Side::of(preloaded));
         let speedup = Ratio::of(&plain.wall_seconds.runs, &preloaded.wall_seconds.runs);
+        let text = |word: &OsString| word.to_string_lossy().into_owned();
         Self {
             version: VERSION,
-            command: command
-                .iter()
-                .map(|word| word.to_string_lossy().into())
-                .collect(),
+            command: args.command.iter().map(text).collect(),
+            load: args.load.as_ref().map(text),
+            ready: args.ready.as_ref().map(text),
             lock,
             machine,
             noise,
@@ -108,8 +112,12 @@ impl Report {
 
     pub fn text(&self) -> String {
         let title = format!("Median of {}", self.noise.rounds);
+        let [wall, cpu] = match self.load {
+            Some(_) => ["Load's time", "Server's CPU time"],
+            None => ["Wall time", "CPU time"],
+        };
         let rows = [
-            [&title, "Wall time", "Range", "CPU time", "Range"]
+            [&title, wall, "Range", cpu, "Range"]
                 .map(String::from)
                 .into(),
             self.plain.row("plain"),

@@ -16,7 +16,7 @@ use crate::run::child;
 /// How much of a failed run's standard error is shown, in bytes.
 const TAIL: u64 = 2000;
 
-const STOPS: [Signal; 4] = [
+pub const STOPS: [Signal; 4] = [
     Signal::SIGINT,
     Signal::SIGTERM,
     Signal::SIGHUP,
@@ -32,7 +32,7 @@ pub struct Sample {
 
 /// Fails unless the program succeeds. Dies of a signal that asked for a stop meanwhile.
 pub fn time(mut command: Command, progress: &ProgressBar) -> anyhow::Result<Sample> {
-    let mut errors = tempfile::tempfile().context("cannot make a temporary file; set TMPDIR")?;
+    let errors = tempfile::tempfile().context("cannot make a temporary file; set TMPDIR")?;
     let program = command.get_program().to_owned();
     command
         .env_remove("FUTEXKIT_REPORT")
@@ -60,7 +60,7 @@ pub fn time(mut command: Command, progress: &ProgressBar) -> anyhow::Result<Samp
 
     if !ended.status.success() {
         // The failure matters more than any trouble in showing its message.
-        _ = progress.suspend(|| show_tail(&mut errors));
+        _ = progress.suspend(|| show_tail(&errors));
         anyhow::bail!("{program:?} ended with {}", ended.status);
     }
     Ok(sample)
@@ -72,7 +72,8 @@ fn children_cpu() -> nix::Result<i64> {
     Ok((usage.user_time() + usage.system_time()).num_microseconds())
 }
 
-fn show_tail(file: &mut File) -> io::Result<()> {
+/// Copies the end of `file` to standard error.
+pub fn show_tail(mut file: &File) -> io::Result<()> {
     file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(TAIL)))?;
     let mut tail = Vec::new();
     file.take(TAIL).read_to_end(&mut tail)?;
