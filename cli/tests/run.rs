@@ -120,6 +120,61 @@ fn existing_preload_is_kept() {
     assert_eq!(output.unwrap().stdout, expected.as_bytes());
 }
 
+/// The preload stands aside if its place among the loaded objects is not the one in `LD_PRELOAD`.
+#[test]
+fn the_library_is_loaded_once_in_the_stubs_place() {
+    let home = Home::new();
+    home.prepare("cc -pthread p.c -o p");
+    let futexkit = env!("CARGO_BIN_EXE_futexkit");
+    for words in [&["p"][..], &[futexkit, "run", "p"]] {
+        for other in ["", "libm.so.6"] {
+            // This lock warns of any library that comes between it and the program.
+            let mut command = home.run(&[&["--lock", "bit31"], words].concat());
+            command.env("LD_PRELOAD", other);
+            let output = command.env("FUTEXKIT_REPORT", "report").output().unwrap();
+            assert!(
+                output.status.success() && output.stderr.is_empty(),
+                "{output:?}"
+            );
+            let report = fs::read_to_string(home.path("report")).unwrap();
+            assert_eq!(report.matches("mutex_locks=1 ").count(), 1, "{report}");
+            fs::remove_file(home.path("report")).unwrap();
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs musl-gcc"]
+fn musl_programs_run_without_the_preload() {
+    let home = Home::new();
+    home.prepare("musl-gcc p.c -o p");
+    assert_says(&mut home.run(&["p"]), 0, "is linked to musl");
+    assert_says(&mut home.run(&["--compare", "p"]), 1, "is linked to musl");
+    let output = home.shell("p");
+    assert!(
+        output.status.success() && output.stderr.is_empty(),
+        "{output:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs libasan"]
+fn address_sanitizer_runs_and_still_finds_errors() {
+    let home = Home::new();
+    home.prepare(
+        "cc -fsanitize=address -pthread p.c -o p
+        echo 'int main(void) { return ((char *)__builtin_malloc(1))[1]; }' >bad.c
+        cc -fsanitize=address bad.c -o bad",
+    );
+    assert_says(&mut home.run(&["p"]), 0, "");
+    let mut bad = home.run(&["bad"]);
+    assert_says(
+        bad.env("ASAN_OPTIONS", "exitcode=7"),
+        7,
+        "heap-buffer-overflow",
+    );
+}
+
 #[test]
 fn bad_commands_get_a_shells_statuses() {
     let home = Home::new();
@@ -161,16 +216,20 @@ fn programs_out_of_reach_are_named_and_still_run() {
 #[test]
 fn cached_library_is_reused_only_while_intact_and_private() {
     let home = Home::new();
-    let library = home.library();
-    let (bytes, inode) = (
-        fs::read(&library).unwrap(),
-        library.metadata().unwrap().ino(),
-    );
-    assert_eq!(home.library().metadata().unwrap().ino(), inode);
-    chmod(&library, 0o666);
-    assert_eq!(home.library().metadata().unwrap().mode() & 0o077, 0);
-    fs::write(&library, "damaged").unwrap();
-    assert!(fs::read(home.library()).unwrap() == bytes);
+    let stub = home.library();
+    for file in [stub.with_extension("").with_extension("so"), stub] {
+        let after_a_run = || {
+            home.library();
+            file.metadata().unwrap()
+        };
+        let (bytes, inode) = (fs::read(&file).unwrap(), file.metadata().unwrap().ino());
+        assert_eq!(after_a_run().ino(), inode);
+        chmod(&file, 0o666);
+        assert_eq!(after_a_run().mode() & 0o077, 0);
+        fs::write(&file, "damaged").unwrap();
+        after_a_run();
+        assert!(fs::read(&file).unwrap() == bytes);
+    }
 }
 
 #[test]

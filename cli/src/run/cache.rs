@@ -1,8 +1,7 @@
-//! Keeps the embedded library as a file that only this user can have written.
+//! Keeps the embedded library and its stub as files that only this user can have written.
 
 use std::env;
 use std::fs::{self, DirBuilder, Metadata};
-use std::hash::{DefaultHasher, Hasher};
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -13,11 +12,14 @@ use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::geteuid;
 use tempfile::NamedTempFile;
 
+/// The name by which the stub asks for the library. It differs between versions.
+const FILE: &str = env!("PRELOAD_FILE");
+
 const WRITABLE_BY_OTHERS: u32 = 0o022;
 const STICKY: u32 = 0o1000;
 
-/// Returns the path of a file that holds `library`, fit for `LD_PRELOAD`.
-pub fn install(library: &[u8]) -> Result<PathBuf> {
+/// Returns the path of a file that holds `stub`, fit for `LD_PRELOAD`, with `library` beside it.
+pub fn install(library: &[u8], stub: &[u8]) -> Result<PathBuf> {
     let absolute = |name| {
         env::var_os(name)
             .map(PathBuf::from)
@@ -29,12 +31,12 @@ pub fn install(library: &[u8]) -> Result<PathBuf> {
             "nowhere to keep the preload library: set XDG_CACHE_HOME or HOME to an absolute path",
         )?
         .join("futexkit");
-    install_in(&directory, library).map_err(|cause| {
+    install_in(&directory, library, stub).map_err(|cause| {
         anyhow!("cannot keep the preload library in {directory:?}: {cause}; set XDG_CACHE_HOME to another directory")
     })
 }
 
-fn install_in(directory: &Path, library: &[u8]) -> Result<PathBuf> {
+fn install_in(directory: &Path, library: &[u8], stub: &[u8]) -> Result<PathBuf> {
     DirBuilder::new()
         .recursive(true)
         .mode(0o700)
@@ -43,16 +45,17 @@ fn install_in(directory: &Path, library: &[u8]) -> Result<PathBuf> {
     let directory = directory.canonicalize()?;
     check(&directory)?;
 
-    // The hash only keeps versions apart. Trust comes from comparing the bytes.
-    let mut hash = DefaultHasher::new();
-    hash.write(library);
-    let path = directory.join(format!("libfutexkit_preload-{:016x}.so", hash.finish()));
-    if !holds(&path, library).unwrap_or(false) {
-        let mut file = NamedTempFile::new_in(&directory)?;
-        file.write_all(library)?;
-        file.persist(&path)?;
+    let library_path = directory.join(FILE);
+    let stub_path = library_path.with_extension("stub.so");
+    for (path, bytes) in [(&library_path, library), (&stub_path, stub)] {
+        // Trust comes from comparing the bytes, and not from the name.
+        if !holds(path, bytes).unwrap_or(false) {
+            let mut file = NamedTempFile::new_in(&directory)?;
+            file.write_all(bytes)?;
+            file.persist(path)?;
+        }
     }
-    Ok(path)
+    Ok(stub_path)
 }
 
 fn check(directory: &Path) -> Result<()> {
@@ -88,7 +91,7 @@ fn is_private(found: &Metadata) -> bool {
     found.uid() == geteuid().as_raw() && found.mode() & WRITABLE_BY_OTHERS == 0
 }
 
-fn holds(path: &Path, library: &[u8]) -> io::Result<bool> {
+fn holds(path: &Path, bytes: &[u8]) -> io::Result<bool> {
     let found = path.symlink_metadata()?;
-    Ok(found.is_file() && is_private(&found) && fs::read(path)? == library)
+    Ok(found.is_file() && is_private(&found) && fs::read(path)? == bytes)
 }

@@ -59,19 +59,21 @@ fn defect(path: &Path, head: &[u8], library: &[u8]) -> Option<&'static str> {
     } else if platform(head)? != platform(library)? {
         Some("is of another ELF class or machine, so it cannot be preloaded")
     } else {
-        is_static(path)?.then_some("is statically linked, so it cannot be preloaded")
+        loader_defect(path)
     }
 }
 
-fn is_static(path: &Path) -> Option<bool> {
+fn loader_defect(path: &Path) -> Option<&'static str> {
     let file = &ReadCache::new(File::open(path).ok()?);
     let segments = Header::parse(file)
         .ok()?
         .program_headers(NativeEndian, file)
         .ok()?;
-    Some(
-        segments
-            .iter()
-            .all(|segment| segment.p_type(NativeEndian) != object::elf::PT_INTERP),
-    )
+    let loader =
+        (segments.iter()).find_map(|segment| segment.interpreter(NativeEndian, file).transpose());
+    match loader {
+        None => Some("is statically linked, so it cannot be preloaded"),
+        Some(loader) => memchr::memmem::find(loader.ok()?, b"ld-musl-")
+            .map(|_| "is linked to musl, so it cannot be preloaded"),
+    }
 }

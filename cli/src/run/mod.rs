@@ -22,6 +22,8 @@ use clap::builder::RangedU64ValueParser;
 use crate::program::NotStarted;
 
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libfutexkit_preload.so"));
+/// What goes in `LD_PRELOAD`. It loads the library under glibc, and nothing under musl.
+const STUB: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/stub.so"));
 
 const LOCKS: [&str; 3] = ["two-phase", "bit31", "queue"];
 
@@ -86,9 +88,21 @@ impl Args {
         let mut command = self.plain();
         command
             .env("LD_PRELOAD", preload)
+            .env("ASAN_OPTIONS", asan_options())
             .envs(self.lock.iter().map(|lock| ("FUTEXKIT_LOCK", lock)));
         command
     }
+}
+
+/// AddressSanitizer refuses to start behind another library, which might replace `malloc`. Ours
+/// does not. The user's own options come later, and so prevail.
+fn asan_options() -> OsString {
+    let mut options = OsString::from("verify_asan_link_order=0");
+    if let Some(own) = env::var_os("ASAN_OPTIONS") {
+        options.push(":");
+        options.push(own);
+    }
+    options
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
@@ -101,7 +115,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     if !preload.is_empty() {
         preload.push(":");
     }
-    preload.push(cache::install(LIBRARY)?);
+    preload.push(cache::install(LIBRARY, STUB)?);
 
     if args.compare {
         return compare::run(args, &preload);
