@@ -2,17 +2,6 @@
  * Each object has a page of its own, so a late access faults. */
 #include "suite.h"
 
-static void *map_page(void) {
-    void *page = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    REQUIRE(page != MAP_FAILED, true);
-    return page;
-}
-
-/* Drops the page but keeps its address, which a new mapping could otherwise take. */
-static void unmap_page(void *page) {
-    REQUIRE(mmap(page, 1, PROT_NONE, MAP_FIXED | MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) == page, true);
-}
-
 struct counted {
     pthread_mutex_t mutex;
     int references;

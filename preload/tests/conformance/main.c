@@ -11,8 +11,9 @@ static struct entry {
     const char *name;
     void (*body)(void);
     bool listed;
-} cases[128];
+} cases[256];
 static size_t case_count;
+static const char *running;
 
 void add_case(const char *name, void (*body)(void), bool listed) {
     REQUIRE(case_count < COUNT(cases), true);
@@ -27,6 +28,8 @@ void compare(const char *file, int line, const char *text, long got, long want, 
     }
     if (print) printf("  %s = %ld\n", text, got);
 }
+
+void note(const char *text) { printf("note: %s: %s\n", running, text); }
 
 int status_of(pid_t child) {
     int status;
@@ -72,6 +75,7 @@ int main(int argc, char **argv) {
     for (const struct entry *entry = cases; entry < cases + case_count; entry++) {
         if (entry->listed == role || (wanted && strcmp(wanted, entry->name) != 0)) continue;
         ran++;
+        running = entry->name;
         if (role) entry->body();
         else failed += !passes(entry);
     }

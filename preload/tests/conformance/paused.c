@@ -1,5 +1,6 @@
 /* A waiter that is paused in a signal handler, as a collector pauses threads, holds nobody up.
- * The rwlock is left out: it stays glibc's, which does hand it to such a thread. */
+ * Nor does one that is cancelled asynchronously. The rwlock is an exception: glibc does hand it to
+ * such a thread. */
 #include "suite.h"
 
 #include <semaphore.h>
@@ -16,14 +17,14 @@ static void stay_paused(int signal) {
     errno = saved;
 }
 
-static void pause_thread(struct thread *thread) {
+void pause_thread(struct thread *thread) {
     OK(sigaction(SIGUSR1, &(struct sigaction){.sa_handler = stay_paused}, NULL));
     may_resume = false;
     OK(pthread_kill(thread->handle, SIGUSR1));
     UNTIL(paused);
 }
 
-static void resume_thread(void) {
+void resume_thread(void) {
     may_resume = true;
     UNTIL(!paused);
 }
@@ -129,4 +130,61 @@ CASE(paused_waiter_does_not_hold_up_a_broadcast) {
         resume_thread();
         join(&waiters[place].thread);
     }
+}
+
+static pthread_rwlock_t rwlock = PTHREAD_RWLOCK_INITIALIZER;
+static int lock_to_read(void) { return pthread_rwlock_rdlock(&rwlock); }
+static int lock_to_write(void) { return pthread_rwlock_wrlock(&rwlock); }
+static int unlock_rwlock(void) { return pthread_rwlock_unlock(&rwlock); }
+static struct lock reading = {lock_to_read, NULL, unlock_rwlock}, writing = {lock_to_write, NULL, unlock_rwlock};
+
+CASE(paused_rwlock_waiter_holds_up_neither_the_unlock_nor_other_readers) {
+    for (int writes = 0; writes < 2; writes++) {
+        struct thread thread;
+        OK(lock_to_write());
+        start_sleeper(&thread, writes ? &writing : &reading);
+        pause_thread(&thread);
+        OK(unlock_rwlock());
+        if (!writes) pass(&reading);
+        resume_thread();
+        join(&thread);
+        EXPECT(pthread_rwlock_trywrlock(&rwlock), 0);
+        OK(unlock_rwlock());
+    }
+}
+
+static void *pass_cancellably(void *lock) {
+    OK(pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, NULL));
+    return pass(lock);
+}
+
+/* Cancels one of two threads that wait for a lock of this one's, and then lets it go. */
+static void cancel_first_waiter(struct lock *lock) {
+    struct thread first, second;
+    start(&first, pass_cancellably, lock);
+    await_sleep(first.id);
+    start_sleeper(&second, lock);
+    usleep(5000); /* long enough for a fair lock to owe it a turn */
+    OK(pthread_cancel(first.handle));
+    REQUIRE(join(&first) == PTHREAD_CANCELED, true);
+    OK(lock->release());
+    join(&second);
+    pass(lock);
+}
+
+CASE(asynchronously_cancelled_waiter_leaves_a_mutex_free) {
+    if (!needs_glibcs_format()) return;
+    const int types[] = {PTHREAD_MUTEX_NORMAL, PTHREAD_MUTEX_RECURSIVE, PTHREAD_MUTEX_ERRORCHECK};
+    for (size_t i = 0; i < COUNT(types); i++) {
+        init_mutex(&mutex, types[i]);
+        OK(lock_mutex());
+        cancel_first_waiter(&(struct lock){lock_mutex, try_mutex, unlock_mutex});
+        OK(pthread_mutex_destroy(&mutex));
+    }
+}
+
+CASE(asynchronously_cancelled_reader_does_not_hold_up_other_readers) {
+    OK(lock_to_write());
+    cancel_first_waiter(&reading);
+    EXPECT(pthread_rwlock_tryrdlock(&rwlock), 0);
 }

@@ -185,7 +185,7 @@ struct page {
     int count;
 };
 
-static struct page *map_page(void) {
+static struct page *map_shared_page(void) {
     struct page *page = mmap(NULL, sizeof *page, PROT_READ | PROT_WRITE, MAP_SHARED, PAGE_FD, 0);
     REQUIRE(page != MAP_FAILED, true);
     return page;
@@ -206,7 +206,7 @@ static void take_turns(struct page *page, sem_t *mine, sem_t *theirs) {
 }
 
 ROLE(plain_semaphore_peer) {
-    struct page *page = map_page();
+    struct page *page = map_shared_page();
     sem_t *named = sem_open(page->name, 0);
     OK(sem_unlink(page->name));
     take_turns(page, named, &page->unnamed);
@@ -218,7 +218,7 @@ CASE(shared_semaphores_rwlock_and_barrier_work_with_a_peer_that_is_not_preloaded
     pthread_barrierattr_t barrier;
     REQUIRE(dup2(memfd_create("page", 0), PAGE_FD), PAGE_FD);
     OK(ftruncate(PAGE_FD, sizeof(struct page)));
-    struct page *page = map_page();
+    struct page *page = map_shared_page();
     snprintf(page->name, sizeof page->name, "/futexkit-conformance-%d", getpid());
     sem_t *named = sem_open(page->name, O_CREAT | O_EXCL, 0600, 0);
     REQUIRE(named != SEM_FAILED, true);

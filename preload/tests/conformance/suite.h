@@ -33,6 +33,10 @@ void compare(const char *file, int line, const char *text, long got, long want, 
 #define REQUIRE(call, want) compare(__FILE__, __LINE__, #call, (call), (want), false)
 #define OK(call) compare(__FILE__, __LINE__, #call, (call), 0, false)
 #define UNTIL(condition) while (!(condition)) usleep(50)
+/* Tells the reader what a case could not do. Runs may differ in their notes. */
+void note(const char *text);
+/* False, with a note, under a lock that keeps mutexes in a format of its own. */
+bool needs_glibcs_format(void);
 
 /* Later than any watchdog. */
 enum { NEVER_MS = 600000 };
@@ -50,6 +54,9 @@ void start(struct thread *thread, void *(*body)(void *), void *argument);
 void *join(struct thread *thread);
 /* Returns once the kernel says that the thread or process sleeps. */
 void await_sleep(pid_t id);
+/* Holds one thread at a time in a signal handler. */
+void pause_thread(struct thread *thread);
+void resume_thread(void);
 /* The wait status of a child. */
 int status_of(pid_t child);
 /* Replaces this process with a new run of the suite that plays one ROLE. */
@@ -92,3 +99,12 @@ void *take_ticket(void *waiter);
 /* Returns once the new waiter sleeps on the condvar. */
 void start_waiter(struct waiter *waiter, struct gate *gate, enum form form);
 void give_tickets(struct gate *gate, int tickets, int (*notify)(pthread_cond_t *));
+
+void *map_page(void);
+/* Drops the page but keeps its address, which a new mapping could otherwise take. */
+void unmap_page(void *page);
+
+/* The ways to reach glibc's functions around the preload's. */
+enum route { BY_HANDLE, BY_VERSION, DEEPBIND, NAMESPACE, ROUTES };
+typedef int notifier(pthread_cond_t *);
+notifier *signal_by(enum route route);

@@ -178,3 +178,20 @@ void give_tickets(struct gate *gate, int tickets, int (*notify)(pthread_cond_t *
     OK(notify(&gate->cond));
     OK(pthread_mutex_unlock(&gate->mutex));
 }
+
+void *map_page(void) {
+    void *page = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    REQUIRE(page != MAP_FAILED, true);
+    return page;
+}
+
+void unmap_page(void *page) {
+    REQUIRE(mmap(page, 1, PROT_NONE, MAP_FIXED | MAP_PRIVATE | MAP_ANONYMOUS, -1, 0) == page, true);
+}
+
+bool needs_glibcs_format(void) {
+    const char *lock = getenv("FUTEXKIT_LOCK");
+    bool has_it = !lock || strcmp(lock, "two-phase") == 0;
+    if (!has_it) note("skipped: only for the default lock");
+    return has_it;
+}
