@@ -274,6 +274,19 @@ fn every_hang_gets_the_lock_its_holder_the_line_and_what_the_holder_does() {
 }
 
 #[test]
+fn a_notified_thread_waits_for_its_mutex() {
+    let hangs = Built::new(HANGS, &[]);
+    at_once(&["two-phase", "bit31", "queue"], |lock| {
+        let words = ["--check", "--lock", lock, "./p", "retake_cycle"];
+        let (_, text) = hangs.run(&words, [("these waits form a cycle", Signal::SIGTERM)]);
+        let (report, _) = text.split_once("futexkit: blocked threads").expect(lock);
+        assert_has(report, &["waited", "mutex queue", &marked("retaker")]);
+        assert_has(report, &["took mutex queue", &marked("notifies")]);
+        assert!(!text.contains("condition variable"), "{text}");
+    });
+}
+
+#[test]
 fn hang_without_a_holder_is_still_reported() {
     let hangs = Built::new(HANGS, &[]);
     at_once(&["forked", "lost_wake"], |&scene| {
@@ -292,7 +305,14 @@ fn hang_without_a_holder_is_still_reported() {
 #[test]
 fn idle_workers_are_no_hang() {
     let hangs = Built::new(HANGS, &[]);
-    let scenes = ["idle", "busy", "cancelled", "long_join", "jumped_out"];
+    let scenes = [
+        "idle",
+        "busy",
+        "cancelled",
+        "long_join",
+        "jumped_out",
+        "late_retake",
+    ];
     at_once(&scenes, |scene| {
         let text = hangs.passes(&["--check", "./p", scene]);
         assert_eq!(text.lines().count(), 1, "{scene}: {text}");

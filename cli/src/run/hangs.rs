@@ -10,6 +10,7 @@ use nix::time::{ClockId, clock_gettime};
 use super::child;
 use super::files::Files;
 use super::names::Names;
+use super::retakes::Retakes;
 use super::scene::Scene;
 use crate::proc;
 use crate::symbols::Symbols;
@@ -39,6 +40,7 @@ struct Process {
     files: Files,
     /// As last seen alive. Ctrl-C kills a program before it can be looked at.
     threads: BTreeMap<u32, task::Thread>,
+    retakes: Retakes,
     has_ended: bool,
     /// When a thread was last seen to have run, or to be able to wake by itself.
     still_since: u64,
@@ -65,6 +67,7 @@ impl Hangs {
             title: title.into(),
             files,
             threads: BTreeMap::new(),
+            retakes: Retakes::default(),
             has_ended: false,
             still_since: now(),
             was_at_a_standstill: false,
@@ -85,7 +88,7 @@ impl Hangs {
         (self.processes).retain(|process| !process.has_ended || process.is_our_dying_child());
         for process in &mut self.processes {
             let before = read(ClockId::CLOCK_THREAD_CPUTIME_ID);
-            let board = process.files.board();
+            let mut board = process.files.board();
             let threads = process.look();
             cost += read(ClockId::CLOCK_THREAD_CPUTIME_ID) - before;
             // What was just seen may be the program's death.
@@ -93,6 +96,7 @@ impl Hangs {
                 break;
             }
             process.remember(threads, now);
+            process.retakes.show(&mut board, &process.threads, now);
             if !process.has_ended && now - self.awake_since >= PATIENCE {
                 let reports = process.new_hangs(&board, now, symbols);
                 self.count += reports.len();
@@ -107,13 +111,14 @@ impl Hangs {
     pub fn everything(&mut self, is_ending: bool, symbols: &mut Symbols) -> Vec<String> {
         let mut all = Vec::new();
         for process in &mut self.processes {
-            let (board, mut threads) = (process.files.board(), process.look());
+            let (mut board, mut threads) = (process.files.board(), process.look());
             if is_ending {
                 threads.retain(|_, thread| thread.state == 'S' && thread.call != Call::None);
                 process.threads.append(&mut threads);
             } else {
                 process.threads = threads;
             }
+            process.retakes.show(&mut board, &process.threads, now());
             let scene = Scene::new(now(), &board, &process.threads, !is_ending);
             let lines = scene.everything(&mut Names::new(symbols, &process.files));
             if !lines.is_empty() && (is_ending || !process.threads.is_empty()) {

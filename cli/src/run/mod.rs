@@ -9,6 +9,7 @@ mod hangs;
 mod inspect;
 mod names;
 mod profile;
+mod retakes;
 mod scene;
 mod watch;
 

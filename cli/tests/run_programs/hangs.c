@@ -89,6 +89,21 @@ static void lost_wake(void) { start(worker); start(early); consumer(); }
 static void crowd(void) { leaver(); for (int i = 0; i < 20; i++) start(auditor); reads(); }
 static void odd_name(void) { leaver(); start_as("a\033[2J\nb", auditor); reads(); }
 
+/* The waiter is notified, and cannot take its mutex again. */
+static void retaker(void) {
+    leaver();
+    pthread_mutex_lock(&queue);
+    early();
+    for (;;) pthread_cond_wait(&work, &queue); /* retaker */
+}
+static void notifies(void) {
+    pthread_mutex_lock(&queue); /* notifies */
+    pthread_cond_signal(&work);
+}
+static void retake_cycle(void) { start(retaker); early(); notifies(); auditor(); }
+/* A long wait for work, and then a short one for the mutex. */
+static void late_retake(void) { start(worker); sleep(LONG_SECONDS - 1); notifies(); sleep(1); }
+
 static void inheriting(void) {
     pthread_mutexattr_t attributes;
     pthread_mutexattr_init(&attributes);
@@ -247,5 +262,6 @@ int main(int argc, char **argv) {
     SCENE(released); SCENE(idle); SCENE(among_idlers); SCENE(busy); SCENE(cancelled);
     SCENE(two_callers); SCENE(wrong_tables); SCENE(freed_stacks); SCENE(loses_files);
     SCENE(long_join); SCENE(never_posted); SCENE(join_cycle); SCENE(jumped_out);
+    SCENE(retake_cycle); SCENE(late_retake);
     return 2;
 }

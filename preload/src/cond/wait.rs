@@ -64,7 +64,7 @@ pub(crate) extern "C-unwind" fn begin(wait: &mut Wait) -> c_int {
         None => BLOCK,
     };
     if status == BLOCK && mode::is_checked() {
-        calls::begin(Kind::Condvar, wait.call.object.addr(), wait.call.caller);
+        calls::begin_condvar(wait.call.object.addr(), wait.mutex.addr(), wait.call.caller);
     }
     status
 }
@@ -147,6 +147,9 @@ pub(crate) extern "C-unwind" fn finish(wait: &mut Wait, status: c_int) -> c_int 
     let (mutex, caller) = (unsafe { Mutex::at(wait.mutex) }, wait.call.caller);
     if mode::is_checked() {
         calls::end(Kind::Condvar, wait.call.object.addr(), 0, false);
+    }
+    if mode::is_watched() && own::Mutex::of(mutex).is_none() {
+        calls::defer_cancellation();
     }
     match std::mem::replace(&mut wait.progress, Progress::Nothing) {
         Progress::Nothing => return status,

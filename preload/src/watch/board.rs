@@ -128,6 +128,11 @@ impl Entry {
     }
 
     #[inline]
+    pub(super) fn will_retake(&self, mutex: u64) {
+        self.0.retakes.store(mutex, Relaxed);
+    }
+
+    #[inline]
     pub(super) fn end_wait(&self) {
         self.0.wait.object.store(0, Relaxed);
     }

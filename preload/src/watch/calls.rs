@@ -20,6 +20,30 @@ pub(crate) extern "C" fn begin(kind: Kind, object: usize, caller: Caller) -> u64
     site.flatten().unwrap_or(0)
 }
 
+/// As [`begin`], for a wait on a condition variable, which may go on to block on `mutex` unseen.
+#[inline(never)]
+pub(crate) fn begin_condvar(condvar: usize, mutex: usize, caller: Caller) {
+    thread::enter(|process, thread| {
+        let site = thread.site(process, caller);
+        let entry = thread.entry(process)?;
+        entry.will_retake(mutex as u64);
+        entry.begin_wait(call(Kind::Condvar, condvar, site));
+        Some(())
+    });
+}
+
+/// For a thread whose cancellation was deferred when it began to wait. glibc makes it asynchronous
+/// for the sleep, and leaves it so if it strikes. The locks of cleanup handlers would then go
+/// straight to glibc, unwatched.
+pub(crate) fn defer_cancellation() {
+    unsafe extern "C" {
+        fn pthread_setcanceltype(kind: c_int, old: *mut c_int) -> c_int;
+    }
+    const DEFERRED: c_int = 0;
+    // SAFETY: the old type has a place to go. Deferring never acts on a cancellation.
+    unsafe { pthread_setcanceltype(DEFERRED, &mut 0) };
+}
+
 /// The call is over, and the thread holds the object if `is_taken`.
 #[inline(never)]
 pub(crate) extern "C" fn end(kind: Kind, object: usize, site: u64, is_taken: bool) {

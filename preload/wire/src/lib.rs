@@ -81,6 +81,8 @@ pub struct Entry<W = u64> {
     pub wait: Call<W>,
     /// When that began, on the monotonic clock.
     pub since: W,
+    /// In a wait on a condition variable: the mutex that glibc takes again before it returns.
+    pub retakes: W,
     /// No hold from this index on is in use.
     pub used: W,
     /// The locks that it holds, with gaps.
