@@ -105,18 +105,15 @@ pub(crate) unsafe extern "C" fn dlvsym(_: *mut c_void, name: *const c_char) -> *
 
 unsafe fn looks_up(name: *const c_char) {
     // SAFETY: a comparison ends at the string's zero byte, which no prefix has.
-    let starts = |prefix: &&[u8]| {
-        (prefix.iter().zip(0..)).all(|(&byte, at)| unsafe { *name.cast::<u8>().add(at) } == byte)
-    };
+    let byte_at = |at| unsafe { *name.cast::<u8>().add(at) };
+    let starts = |prefix: &&[u8]| (prefix.iter().zip(0..)).all(|(&byte, at)| byte_at(at) == byte);
     let notifies = NOTIFIERS.iter().any(starts);
     if notifies {
         cond::close();
     }
     if (notifies || MUTEXES.iter().any(starts)) && mode::is_chosen() {
         // SAFETY: the caller passes a C string.
-        warn(
-            b"the program looks up ",
-            unsafe { CStr::from_ptr(name) }.to_bytes(),
-        );
+        let name = unsafe { CStr::from_ptr(name) };
+        warn(b"the program looks up ", name.to_bytes());
     }
 }

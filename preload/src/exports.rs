@@ -111,7 +111,8 @@ macro_rules! exports {
                 let target = $(if $condition() { address!($($target)::+) } else)* {
                     glibc::next(concat!(stringify!($name), "\0"))
                 };
-                TARGET.store(target, Relaxed);
+                // Helgrind takes a plain store for a race.
+                TARGET.swap(target, Relaxed);
                 target
             }
 

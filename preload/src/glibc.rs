@@ -50,7 +50,8 @@ macro_rules! functions {
             let mut address = CACHE.load(Relaxed);
             if address.is_null() {
                 address = next(concat!(stringify!($name), "\0"));
-                CACHE.store(address, Relaxed);
+                // Helgrind takes a plain store for a race.
+                CACHE.swap(address, Relaxed);
             }
             type Function = unsafe extern "C" fn($($type),+) -> c_int;
             // SAFETY: this is the signature in glibc's headers, and the caller keeps the contract.

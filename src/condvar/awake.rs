@@ -11,14 +11,17 @@
 //! | `AWAKE` | Only the slot knows of the waiter | notifier; waiter: `enter`, `leave` |
 //! | `RESERVED` | A broadcast has claimed it, and is still using the condition variable | that notifier |
 //! | `NOTIFIED` | It will return, and never touch the condition variable | waiter: `leave` |
-//! | `ENTERED` | It is in the library's wait, or on its way there if its ticket is held | waiter: `leave` |
+//! | `ENTERED` | It is in the library's wait, or on its way there if its ticket is held | notifier; waiter: `leave` |
+//! | `REVOKED` | As `ENTERED`, but a notifier is still using the ticket or the condition variable | that notifier |
 //!
 //! No notification is lost. One that finds `AWAKE` claims the waiter. Any other goes on to the
 //! library, which has registered each waiter whose ticket it has unlocked. A ticket that is still
 //! held is revoked first, so either that waiter is registered or its wait fails at once, which
 //! counts as being notified. Only then can a signal wake a second thread. No notifier waits for a
-//! waiter, which may be paused.
+//! waiter, which may be paused. It may wait for another notifier's `REVOKED`, and all take those in
+//! the order of the slots.
 
+use std::array;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 use futexkit_sys::os;
@@ -33,11 +36,16 @@ const AWAKE: u32 = 2;
 const RESERVED: u32 = 3;
 const NOTIFIED: u32 = 4;
 const ENTERED: u32 = 5;
+const REVOKED: u32 = 6;
 /// The higher bits number the waits, to tell the oldest, and one from the next in a slot.
 const STATE: u32 = 7;
 
 /// As many as fit a cache line.
 const SLOTS: usize = 4;
+
+const fn with_state(word: u32, state: u32) -> u32 {
+    word & !STATE | state
+}
 
 /// A mutex that the library's wait unlocks once it has registered the waiter, and not before.
 pub trait Ticket {
@@ -48,7 +56,7 @@ pub trait Ticket {
     /// Acquire: pairs with the library's unlock.
     fn is_held(&self) -> bool;
 
-    /// Makes the unlock fail if it is yet to come, and the wait with it. Harmless at any time.
+    /// Makes the unlock fail if it is yet to come, and the wait with it. Harmless after it.
     fn revoke(&self);
 }
 
@@ -113,39 +121,41 @@ impl<T: Ticket> AwakeWaiters<T> {
     /// The index and word of each slot that waits on `condvar`.
     #[inline]
     fn waiters(&self, condvar: usize) -> impl Iterator<Item = (usize, u32)> {
-        // Acquire: pairs with `join`, `enter` and `leave`.
+        // Acquire: pairs with `join`, `enter`, `let_go` and `leave`.
         let words = self.words.iter().map(|word| word.load(Acquire));
         (words.enumerate()).filter(move |&(index, word)| {
-            matches!(word & STATE, AWAKE | ENTERED) && self.condvars[index].load(Relaxed) == condvar
+            matches!(word & STATE, AWAKE | ENTERED | REVOKED)
+                && self.condvars[index].load(Relaxed) == condvar
         })
     }
 
     /// Release: pairs with `is_notified`. Acquire: a failure may find `enter`.
-    fn claim(&self, index: usize, word: u32, state: u32) -> Result<u32, u32> {
-        self.words[index].compare_exchange(word, word & !STATE | state, Release, Acquire)
+    fn claim(&self, index: usize, word: u32, state: u32) -> bool {
+        let claimed = with_state(word, state);
+        (self.words[index].compare_exchange(word, claimed, Release, Acquire)).is_ok()
     }
 
-    /// Returns true if it notified a waiter. Otherwise the caller signals the library's.
+    /// Notifies a waiter. `signal` is the library's, which is called unless one was awake.
     #[inline]
-    pub fn notify_one(&self, condvar: usize) -> bool {
+    pub fn notify_one<R>(&self, condvar: usize, signal: impl FnOnce() -> R) -> Option<R> {
         loop {
             let mut oldest: Option<(usize, u32)> = None;
-            let mut entered = [false; SLOTS];
+            let mut entered = [None; SLOTS];
             for (index, word) in self.waiters(condvar) {
-                if word & STATE == ENTERED {
-                    entered[index] = true;
+                if word & STATE != AWAKE {
+                    entered[index] = Some(word);
                 } else if oldest.is_none_or(|(_, old)| word.wrapping_sub(old).cast_signed() < 0) {
                     oldest = Some((index, word));
                 }
             }
             let Some((index, word)) = oldest else {
-                (0..SLOTS)
-                    .filter(|&it| entered[it])
-                    .for_each(|it| self.settle(it));
-                return false;
+                let kept = array::from_fn(|index| self.settle(index, entered[index]?));
+                let result = signal();
+                self.let_go(kept);
+                return Some(result);
             };
-            if self.claim(index, word, NOTIFIED).is_ok() {
-                return true;
+            if self.claim(index, word, NOTIFIED) {
+                return None;
             }
         }
     }
@@ -153,48 +163,69 @@ impl<T: Ticket> AwakeWaiters<T> {
     /// Notifies every waiter. `broadcast` is the library's.
     #[inline]
     pub fn notify_all<R>(&self, condvar: usize, broadcast: impl FnOnce() -> R) -> R {
-        let mut reserved = [None; SLOTS];
+        let mut kept = [None; SLOTS];
         for (index, word) in self.waiters(condvar) {
-            if word & STATE == AWAKE && self.claim(index, word, RESERVED).is_ok() {
-                reserved[index] = Some(word & !STATE | NOTIFIED);
+            kept[index] = if word & STATE == AWAKE && self.claim(index, word, RESERVED) {
+                Some(with_state(word, NOTIFIED))
             } else {
-                self.settle(index);
-            }
+                self.settle(index, word)
+            };
         }
         let result = broadcast();
-        // Let go sooner, a waiter could free the condition variable, or wait again and be woken twice.
-        for (word, notified) in self.words.iter().zip(reserved) {
-            if let Some(notified) = notified {
-                // Release: pairs with `is_notified`.
-                word.store(notified, Release);
-            }
-        }
+        self.let_go(kept);
         result
     }
 
-    /// Whether the waiter is on its way into the library's wait, or out of it.
-    fn is_between(&self, index: usize) -> bool {
-        // Acquire: pairs with `enter` and `leave`.
-        self.words[index].load(Acquire) & STATE == ENTERED && self.tickets[index].is_held()
+    /// Gives each slot that this notifier has kept its next word. Let go before the library's call, a
+    /// waiter could free the condition variable, or wait again and be woken twice.
+    #[inline]
+    fn let_go(&self, kept: [Option<u32>; SLOTS]) {
+        for (word, next) in self.words.iter().zip(kept) {
+            if let Some(next) = next {
+                // Release: pairs with `leave` and `waiters`.
+                word.store(next, Release);
+            }
+        }
     }
 
-    /// Afterwards, a waiter that had entered is known to the library or will not sleep.
-    fn settle(&self, index: usize) {
-        for _ in 0..T::LOOKS {
-            if !self.is_between(index) {
-                return;
+    /// Whether the wait that `word` numbers is on its way into the library's wait, or out of it.
+    fn is_between(&self, index: usize, word: u32) -> bool {
+        // Acquire: as in `waiters`.
+        let now = self.words[index].load(Acquire);
+        (now == with_state(word, ENTERED) || now == with_state(word, REVOKED))
+            && self.tickets[index].is_held()
+    }
+
+    /// Afterwards, a waiter that had entered is known to the library or will not sleep. Returns the
+    /// word for `let_go`, if it has kept the slot.
+    fn settle(&self, index: usize, word: u32) -> Option<u32> {
+        let entered = with_state(word, ENTERED);
+        let mut looks = 0..T::LOOKS;
+        loop {
+            if !self.is_between(index, word) {
+                return None;
+            } else if looks.next().is_some() {
+                spin_loop();
+            } else if self.claim(index, entered, REVOKED) {
+                break;
+            } else {
+                nap();
             }
-            spin_loop();
         }
+        // The claim keeps the ticket from passing to a later wait.
         self.tickets[index].revoke();
         // SeqCst: pairs with the waiter's registration, which comes before it reads its ticket. On
         // x86 that is a full fence. Elsewhere it has to be given one, or waited for.
         fence(SeqCst);
-        if !cfg!(target_arch = "x86_64") && !os::heavy_fence() {
-            while self.is_between(index) {
-                nap();
-            }
+        if cfg!(target_arch = "x86_64") || os::heavy_fence() {
+            return Some(entered);
         }
+        // Release: as in `let_go`.
+        self.words[index].store(entered, Release);
+        while self.is_between(index, word) {
+            nap();
+        }
+        None
     }
 
     /// Returns once the library knows of every waiter that will still touch `condvar`, or any
@@ -210,7 +241,10 @@ impl<T: Ticket> AwakeWaiters<T> {
                 match state {
                     JOINING => condvar.is_none(),
                     AWAKE => condvar.is_none_or(matches),
-                    _ => condvar.is_none_or(matches) && self.is_between(index),
+                    ENTERED | REVOKED => {
+                        condvar.is_none_or(matches) && self.tickets[index].is_held()
+                    }
+                    _ => false,
                 }
             };
             while is_unknown() {
@@ -249,7 +283,7 @@ impl<'a, T> Slot<'a, T> {
     /// Ends the wait, in whatever state.
     pub fn leave(self) {
         // Acquire: pairs with the notifier's store. Release: pairs with `join` and `drain`.
-        let free = |word| (word & STATE != RESERVED).then_some(FREE);
+        let free = |word| (!matches!(word & STATE, RESERVED | REVOKED)).then_some(FREE);
         while (self.word.try_update(AcqRel, Acquire, free)).is_err() {
             nap();
         }

@@ -39,14 +39,14 @@ extern const struct steps {
 /* The definition of `name` that the program would have reached without this library. */
 void *futexkit_next(const char *name);
 
-/* Relaxed: every thread would store the same address. */
+/* Relaxed: every thread would store the same address. Helgrind takes a plain store for a race. */
 #define NEXT(name)                                                     \
     ({                                                                 \
         static __typeof__(name) *cache;                                \
         __auto_type found = __atomic_load_n(&cache, __ATOMIC_RELAXED); \
         if (__builtin_expect(!found, 0)) {                             \
             found = futexkit_next(#name);                              \
-            __atomic_store_n(&cache, found, __ATOMIC_RELAXED);         \
+            __atomic_exchange_n(&cache, found, __ATOMIC_RELAXED);      \
         }                                                              \
         found;                                                         \
     })

@@ -37,7 +37,8 @@ pub(crate) fn start() {
 
 /// Returns once glibc knows of every waiter, now and from now on.
 pub(crate) fn close() {
-    IS_CLOSED.store(true, Relaxed);
+    // Helgrind takes a plain store for a race.
+    IS_CLOSED.swap(true, Relaxed);
     // SeqCst: pairs with the fence in `join`, which comes after the reset.
     fence(SeqCst);
     if RESET.is_done() {
@@ -65,11 +66,11 @@ fn awake_waiters(cond: *mut pthread_cond_t) -> Option<&'static AwakeWaiters<Tick
 }
 
 pub(crate) unsafe extern "C-unwind" fn signal(cond: *mut pthread_cond_t) -> c_int {
-    if awake_waiters(cond).is_some_and(|waiters| waiters.notify_one(cond.addr())) {
-        return 0;
-    }
     // SAFETY: the caller passes a condition variable.
-    unsafe { glibc::pthread_cond_signal(cond) }
+    let signal = || unsafe { glibc::pthread_cond_signal(cond) };
+    awake_waiters(cond).map_or_else(signal, |waiters| {
+        waiters.notify_one(cond.addr(), signal).unwrap_or(0)
+    })
 }
 
 pub(crate) unsafe extern "C-unwind" fn broadcast(cond: *mut pthread_cond_t) -> c_int {

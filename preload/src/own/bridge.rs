@@ -23,11 +23,8 @@ static RESET: Reset = Reset::new();
 
 pub(crate) fn lock(cond: *mut pthread_cond_t) -> *mut pthread_mutex_t {
     // SAFETY: this process's other threads wait in this loop.
-    let reset = || {
-        ALL.iter()
-            .for_each(|it| unsafe { it.0.get().write(libc::PTHREAD_MUTEX_INITIALIZER) })
-    };
-    while !RESET.ensure(reset) {
+    let reset = |it: &Bridge| unsafe { it.0.get().write(libc::PTHREAD_MUTEX_INITIALIZER) };
+    while !RESET.ensure(|| ALL.iter().for_each(reset)) {
         heap::nap();
     }
     let mutex = ALL[cond::hash(cond) % BRIDGES].0.get();
