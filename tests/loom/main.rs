@@ -50,6 +50,7 @@
 #![cfg(loom)]
 
 mod asymmetric;
+mod awake;
 mod barrier;
 mod bit31;
 mod condvar;
