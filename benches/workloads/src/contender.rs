@@ -168,12 +168,16 @@ impl Contender {
             }
         };
         let run = || if cell.one_cpu { on_one_cpu(run) } else { run() };
-        linkage::bind(self.name == PRELOAD);
         let spin_off = self.name == SPIN_OFF;
-        if cell.process == Process::Same && !plan.count_calls && !spin_off {
+        if cell.process == Process::Same
+            && !plan.count_calls
+            && !spin_off
+            && !linkage::is_preloaded()
+        {
             return run();
         }
         in_child(plan, || {
+            linkage::bind(self.name == PRELOAD);
             if spin_off {
                 futexkit::disable_spinning();
             }

@@ -3,6 +3,6 @@
 
 int main(void) {
     static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-    for (int i = 0; i < 50000000; i++)
+    for (int i = 0; i < 500000000; i++)
         if (pthread_mutex_lock(&mutex) || pthread_mutex_unlock(&mutex)) return 1;
 }

@@ -1,5 +1,6 @@
 """python3 tasks.py WORK COUNT: small tasks on threads. Exits with 1 if a result is wrong."""
 
+import asyncio
 import json
 import os
 import sys
@@ -18,6 +19,15 @@ def executor(count: int) -> int:
     """Submits a request to a pool and waits for its reply, over and over."""
     with ThreadPoolExecutor(1) as pool:
         return sum(pool.submit(parse, number).result() for number in range(count))
+
+
+def to_thread(count: int) -> int:
+    """Awaits a call on asyncio's pool, over and over."""
+
+    async def total() -> int:
+        return sum([await asyncio.to_thread(parse, number) for number in range(count)])
+
+    return asyncio.run(total())
 
 
 def pipeline(count: int) -> int:
@@ -55,6 +65,6 @@ def compute(count: int) -> int:
 
 
 if __name__ == "__main__":
-    work = {work.__name__: work for work in (executor, pipeline, files, compute)}[sys.argv[1]]
+    work = {work.__name__: work for work in (executor, to_thread, pipeline, files, compute)}[sys.argv[1]]
     total = int(sys.argv[2])
     sys.exit(0 if work(total) == total * (total - 1) // 2 else "wrong sum")

@@ -21,7 +21,8 @@ macro_rules! functions {
             $($name: AtomicPtr::new(libc::$name as *mut c_void),)*
         };
 
-        /// Chooses the functions for the next run. No thread may be using the last run's objects.
+        /// Chooses the functions for a run in a process of its own. Once glibc's have been looked up,
+        /// the preload leaves that process's condition variables alone.
         pub(crate) fn bind(interposed: bool) {
             if !is_preloaded() {
                 return;
@@ -68,7 +69,7 @@ functions! {
 }
 
 /// Whether futexkit's preload stands in front of glibc.
-pub(super) fn is_preloaded() -> bool {
+pub(crate) fn is_preloaded() -> bool {
     static PRELOADED: OnceLock<bool> = OnceLock::new();
     *PRELOADED.get_or_init(|| {
         let linked = libc::pthread_mutex_lock as *mut c_void;
