@@ -27,14 +27,14 @@ OLTP = "sysbench --mysql-socket=mariadb.socket --mysql-db=test --table-size=5000
 MARIADB = "mariadbd --no-defaults --datadir=$PWD/data --socket=$PWD/mariadb.socket --skip-networking --user=$USER"
 
 CASES = {
-    "java-executor": Case("OpenJDK", "request and reply through an executor", "java Tasks executor 400000", True),
-    "java-stream": Case("OpenJDK", "a parallel stream", "java Tasks stream 130000000", True),
+    "java-executor": Case("OpenJDK", "request and reply through an executor", "java Tasks executor 130000", True),
+    "java-stream": Case("OpenJDK", "a parallel stream", "java Tasks stream 100000000", True),
     "python-executor": Case(
-        "CPython", "request and reply through `ThreadPoolExecutor`", "python3 tasks.py executor 90000", True
+        "CPython", "request and reply through `ThreadPoolExecutor`", "python3 tasks.py executor 70000", True
     ),
-    "python-pipeline": Case("CPython", "three stages joined by `queue.Queue`", "python3 tasks.py pipeline 150000"),
+    "python-pipeline": Case("CPython", "three stages joined by `queue.Queue`", "python3 tasks.py pipeline 130000"),
     "python-asyncio": Case("CPython", "awaited `asyncio.to_thread` calls", "python3 tasks.py to_thread 30000"),
-    "python-files": Case("CPython", "4 threads call `os.stat`", "python3 tasks.py files 900000", True),
+    "python-files": Case("CPython", "4 threads call `os.stat`", "python3 tasks.py files 700000", True),
     "python-compute": Case("CPython", "4 threads parse JSON", "python3 tasks.py compute 900000"),
     "ruby-queue": Case("Ruby", "two stages joined by `SizedQueue`", "ruby queue.rb 250000", True),
     "node-stat": Case("node", "awaited `stat` calls", "node tasks.js stat 40000"),
