@@ -6,6 +6,7 @@ use lock_api::{GuardNoSend, RawMutex};
 pub use crate::condvar::awake::{AwakeWaiters, Slot, Ticket};
 use crate::futex::Deadline;
 pub use crate::mutex::pi::PiRefusal;
+use crate::observe::hooks::{self, Kind};
 pub use crate::rwlock::Refusal;
 use crate::{Semaphore, raw};
 
@@ -22,13 +23,15 @@ macro_rules! locks {
     ($($lock:ty),+) => {$(
         impl Lock for $lock {
             #[inline]
+            #[cfg_attr(feature = "observe", track_caller)]
             fn lock_until(&self, deadline: Deadline) -> bool {
-                self.try_lock().is_some() || self.lock_slow(Some(deadline))
+                self.try_lock().is_some() || self.lock_contended(Some(deadline))
             }
 
             #[inline]
+            #[cfg_attr(feature = "observe", track_caller)]
             fn lock_contended(&self, deadline: Option<Deadline>) -> bool {
-                self.lock_slow(deadline)
+                self.lock_contended(deadline)
             }
         }
     )+};
@@ -38,6 +41,7 @@ locks!(raw::TwoPhase, raw::Bit31, raw::Queue);
 
 /// Takes `lock` for reading. Too many readers are refused, without a panic.
 #[inline]
+#[cfg_attr(feature = "observe", track_caller)]
 pub fn read(lock: &raw::RwLock, deadline: Option<Deadline>) -> Result<(), Refusal> {
     lock.read(deadline)
 }
@@ -45,12 +49,14 @@ pub fn read(lock: &raw::RwLock, deadline: Option<Deadline>) -> Result<(), Refusa
 /// Returns whether it took `lock` for reading, which it does whenever another reader is inside
 /// and the count has room. Such reads can starve a writer.
 #[inline]
+#[cfg_attr(feature = "observe", track_caller)]
 pub fn try_read_recursive(lock: &raw::RwLock) -> bool {
     lock.try_read_recursive()
 }
 
 /// [`try_read_recursive`], for a thread that can wait.
 #[inline]
+#[cfg_attr(feature = "observe", track_caller)]
 pub fn read_recursive(lock: &raw::RwLock, deadline: Option<Deadline>) -> Result<(), Refusal> {
     lock.read_recursive(deadline)
 }
@@ -61,6 +67,7 @@ pub fn is_closed(lock: &raw::RwLock) -> bool {
 }
 
 /// Returns whether it took `lock` for writing before `deadline`.
+#[cfg_attr(feature = "observe", track_caller)]
 pub fn write_until(lock: &raw::RwLock, deadline: Deadline) -> bool {
     lock.write_fast() || lock.write_slow(Some(deadline))
 }
@@ -88,6 +95,7 @@ pub fn retire(condvar: &crate::Condvar) -> bool {
 }
 
 /// Waits on `condvar` under the guard of any mutex. Returns whether it was notified.
+#[cfg_attr(feature = "observe", track_caller)]
 pub fn wait<R: RawMutex>(
     condvar: &crate::Condvar,
     guard: &mut lock_api::MutexGuard<'_, R, ()>,
@@ -138,7 +146,11 @@ pub fn is_real_time() -> bool {
 pub fn lock_pi(lock: &raw::Pi, deadline: Option<Deadline>) -> Result<bool, PiRefusal> {
     match lock.try_lock() {
         Some(_) => Ok(true),
-        None => lock.lock_or_refuse(deadline),
+        None => {
+            let wait = || lock.lock_or_refuse(deadline);
+            let acquired = hooks::waiting(lock, Kind::Mutex, deadline.is_some(), wait)?;
+            Ok(hooks::taken(lock, Kind::Mutex, acquired))
+        }
     }
 }
 

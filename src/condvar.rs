@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 use lock_api::{MutexGuard, RawMutex};
 
 use crate::futex::Deadline;
+use crate::observe::hooks;
 use crate::wait::deadline_at;
 use crate::wait::queue::{Pick, WaitQueue};
 
@@ -72,14 +73,14 @@ impl Condvar {
     }
 
     /// Unlocks the mutex, waits for a notification and locks the mutex again.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait<R: RawMutex, T: ?Sized>(&self, guard: &mut MutexGuard<'_, R, T>) {
         self.wait_deadline(guard, None);
     }
 
     /// [`wait`](Self::wait) for at most `timeout`. Locking the mutex again may
     /// take longer.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_for<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -90,7 +91,7 @@ impl Condvar {
 
     /// [`wait`](Self::wait) until `timeout` at the latest. The mutex is let go
     /// even if that time has passed.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_until<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -100,7 +101,7 @@ impl Condvar {
     }
 
     /// Waits for as long as `condition` is true.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_while<R: RawMutex, T: ?Sized, F: FnMut(&mut T) -> bool>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -111,7 +112,7 @@ impl Condvar {
 
     /// [`wait_while`](Self::wait_while) for at most `timeout`. It reports a
     /// timeout only if the condition is still true.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_while_for<R: RawMutex, T: ?Sized, F: FnMut(&mut T) -> bool>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -123,7 +124,7 @@ impl Condvar {
 
     /// [`wait_while`](Self::wait_while) until `timeout` at the latest. It reports
     /// a timeout only if the condition is still true.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_while_until<R: RawMutex, T: ?Sized, F: FnMut(&mut T) -> bool>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -158,7 +159,7 @@ impl Condvar {
         self.waiters.retire()
     }
 
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub(crate) fn wait_deadline<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -166,13 +167,14 @@ impl Condvar {
     ) -> WaitTimeoutResult {
         #[cfg(all(feature = "checked", not(loom)))]
         let _caller = crate::caller::Caller::relocks();
+        let _observed = hooks::caller();
         let notified = self.waiters.lock().wait_with((), |waiter| {
             MutexGuard::unlocked(guard, || waiter.park(deadline))
         });
         WaitTimeoutResult(!notified)
     }
 
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     fn wait_while_deadline<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,

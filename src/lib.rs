@@ -104,6 +104,7 @@
 //! | `arc_lock` | Guards that own an `Arc` of their lock |
 //! | `checked` | `checked`: the same locks with names, owners, lock-order checks and contention figures |
 //! | `derive` | Derive macros for [`shared::Pod`] and [`shared::Zeroable`] |
+//! | `observe` | `observe`: holders that `futexkit stuck` can read, and a contention profile, for the ordinary locks |
 //! | `serde` | `Serialize` and `Deserialize` for locks |
 //! | `spin` | `spin`: the textbook locks that never sleep, and one that is safe in signal handlers |
 
@@ -117,6 +118,8 @@ pub mod checked;
 mod condvar;
 mod monitor;
 mod mutex;
+#[cfg_attr(not(feature = "observe"), doc(hidden))]
+pub mod observe;
 mod once;
 pub mod park;
 mod pi_condvar;
@@ -132,6 +135,8 @@ pub mod spin;
 #[doc(hidden)]
 pub mod text;
 mod wait;
+#[doc(hidden)]
+pub mod wait_for;
 #[cfg(all(feature = "checked", not(loom)))]
 #[doc(hidden)]
 pub mod watch;

@@ -42,6 +42,7 @@ use futexkit_sys::os::{self, sync::AtomicU32};
 use lock_api::{GuardNoSend, RawMutex};
 
 use crate::futex::{Deadline, Futex};
+use crate::observe::hooks::{self, Kind};
 use crate::wait;
 use crate::wait::policy::{Adaptive, sealed::Policy};
 
@@ -91,21 +92,23 @@ unsafe impl RawMutex for Asymmetric {
     type Guard = GuardNoSend;
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn lock(&self) -> GuardNoSend {
         if self.try_lock().is_none() {
-            self.lock_slow(None);
+            self.lock_contended(None);
         }
         GuardNoSend::new()
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock(&self) -> Option<GuardNoSend> {
-        // Acquire: pairs with the store in `unlock`.
-        (self.held.swap(1, Acquire) == 0).then(GuardNoSend::new)
+        hooks::taken(self, Kind::Mutex, self.take()).then(GuardNoSend::new)
     }
 
     #[inline]
     unsafe fn unlock(&self, _: GuardNoSend) {
+        hooks::releasing(self, Kind::Mutex);
         // Release: pairs with `try_lock`.
         self.held.store(0, Release);
         os::light_fence();
@@ -121,6 +124,12 @@ unsafe impl RawMutex for Asymmetric {
 }
 
 impl Asymmetric {
+    #[inline]
+    fn take(&self) -> bool {
+        // Acquire: pairs with the store in `unlock`.
+        self.held.swap(1, Acquire) == 0
+    }
+
     #[cold]
     fn finish_fenced_unlock(&self) {
         // Release: pairs with `update`, for a waiter that comes just after.
@@ -145,7 +154,7 @@ impl Asymmetric {
         let unlocks = || self.state.load(Relaxed) / QUIET_UNLOCK;
         let barges = self.state.load(Relaxed) & WAITERS != 0;
         if Adaptive::spin(barges, deadline, unlocks, || {
-            !self.is_locked() && self.try_lock().is_some()
+            !self.is_locked() && self.take()
         }) {
             return true;
         }
@@ -159,7 +168,7 @@ impl Asymmetric {
         let mut recheck = RECHECK.0;
         let mut in_time = true;
         let acquired = loop {
-            if self.try_lock().is_some() {
+            if self.take() {
                 break true;
             } else if !in_time {
                 break false;

@@ -24,6 +24,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use lock_api::{GuardNoSend, RawMutex};
 
 use crate::futex::{Deadline, Futex};
+use crate::observe::hooks::{self, Kind};
 use crate::wait;
 
 const HELD: u32 = 1 << 31;
@@ -56,20 +57,23 @@ unsafe impl RawMutex for Bit31 {
     type Guard = GuardNoSend;
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn lock(&self) -> GuardNoSend {
-        if !self.test_and_set() {
-            self.lock_slow(None);
+        if self.try_lock().is_none() {
+            self.lock_contended(None);
         }
         GuardNoSend::new()
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock(&self) -> Option<GuardNoSend> {
-        self.test_and_set().then(GuardNoSend::new)
+        hooks::taken(self, Kind::Mutex, self.test_and_set()).then(GuardNoSend::new)
     }
 
     #[inline]
     unsafe fn unlock(&self, _: GuardNoSend) {
+        hooks::releasing(self, Kind::Mutex);
         let address = self.word.address();
         // Adding the top bit to itself clears it. Release: pairs with `test_and_set`.
         if self.word.fetch_add(HELD, Release) != HELD {
@@ -91,7 +95,7 @@ impl Bit31 {
     }
 
     #[cold]
-    pub(crate) fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
+    fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
         self.word.fetch_add(1, Relaxed);
         let acquired = loop {
             if self.test_and_set() {

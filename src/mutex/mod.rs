@@ -7,26 +7,38 @@ pub(crate) mod pi;
 pub(crate) mod queue;
 pub(crate) mod two_phase;
 
-/// Implements `RawMutexTimed` over a lock's `try_lock` and
+/// Implements `RawMutexTimed` and `lock_contended` over a lock's `try_lock` and
 /// `lock_slow(Option<Deadline>) -> bool`. A free lock is taken without a look at
 /// the clock.
 macro_rules! timed_forms {
     ($lock:ty $(, $parameter:ident: $bound:path)?) => {
+        impl$(<$parameter: $bound>)? $lock {
+            /// The rest of a call that has found the lock held. Returns whether it acquired it.
+            #[inline]
+            #[cfg_attr(feature = "observe", track_caller)]
+            pub(crate) fn lock_contended(&self, deadline: Option<$crate::futex::Deadline>) -> bool {
+                let wait = || self.lock_slow(deadline);
+                hooks::taken(self, Kind::Mutex, hooks::waiting(self, Kind::Mutex, deadline.is_some(), wait))
+            }
+        }
+
         // SAFETY: `lock_slow` returns true only with the lock acquired.
         unsafe impl$(<$parameter: $bound>)? lock_api::RawMutexTimed for $lock {
             type Duration = std::time::Duration;
             type Instant = std::time::Instant;
 
             #[inline]
+            #[cfg_attr(feature = "observe", track_caller)]
             fn try_lock_for(&self, timeout: Self::Duration) -> Option<Self::Guard> {
-                let slow = || self.lock_slow(Some($crate::futex::Deadline::after(timeout)));
-                self.try_lock().or_else(|| slow().then(Self::Guard::new))
+                let end = || Some($crate::futex::Deadline::after(timeout));
+                (self.try_lock().is_some() || self.lock_contended(end())).then(Self::Guard::new)
             }
 
             #[inline]
+            #[cfg_attr(feature = "observe", track_caller)]
             fn try_lock_until(&self, timeout: Self::Instant) -> Option<Self::Guard> {
-                let slow = || self.lock_slow(Some($crate::wait::deadline_at(timeout)));
-                self.try_lock().or_else(|| slow().then(Self::Guard::new))
+                let end = || Some($crate::wait::deadline_at(timeout));
+                (self.try_lock().is_some() || self.lock_contended(end())).then(Self::Guard::new)
             }
         }
     };

@@ -29,6 +29,7 @@ use futexkit_sys::os::{self, sync::AtomicU32};
 use lock_api::{GuardNoSend, RawMutex};
 
 use crate::futex::{Deadline, Futex};
+use crate::observe::hooks::{self, Kind};
 use crate::wait::{self, cpus, spin};
 
 /// The raw lock of [`PiMutex`](crate::PiMutex): a priority-inheritance futex.
@@ -71,20 +72,23 @@ unsafe impl RawMutex for Pi {
     type Guard = GuardNoSend;
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn lock(&self) -> GuardNoSend {
-        if !self.take() {
-            self.lock_slow(None);
+        if self.try_lock().is_none() {
+            self.lock_contended(None);
         }
         GuardNoSend::new()
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock(&self) -> Option<GuardNoSend> {
-        self.take().then(GuardNoSend::new)
+        hooks::taken(self, Kind::Mutex, self.take()).then(GuardNoSend::new)
     }
 
     #[inline]
     unsafe fn unlock(&self, _: GuardNoSend) {
+        hooks::releasing(self, Kind::Mutex);
         // After a fork this ID may be stale, and then matches only a word that is too.
         let me = Caller::last_known().id;
         // Release: pairs with `take`.
@@ -149,7 +153,7 @@ impl Pi {
 
     /// Comes after a failed `take`, so the word is this process's.
     #[cold]
-    pub(crate) fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
+    fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
         match self.lock_or_refuse(deadline) {
             Ok(taken) => taken,
             Err(PiRefusal::Deadlock) => self.report_deadlock(),
@@ -208,7 +212,12 @@ impl Pi {
         expected: u32,
         deadline: Option<Deadline>,
     ) -> Result<bool, i32> {
-        Ok(pi::await_requeue(word, expected, &self.word, deadline)? && !self.is_abandoned())
+        let is_handed_over = pi::await_requeue(word, expected, &self.word, deadline)?;
+        Ok(hooks::taken(
+            self,
+            Kind::Mutex,
+            is_handed_over && !self.is_abandoned(),
+        ))
     }
 
     /// Makes the thread asleep on `word`, if any, this lock's owner or one of its waiters.

@@ -18,6 +18,7 @@
 use lock_api::{GuardNoSend, RawMutex, RawMutexFair};
 
 use crate::futex::Deadline;
+use crate::observe::hooks::{self, Kind};
 use crate::wait::{self, queue::WaitQueue};
 
 /// The raw lock of [`QueueMutex`](crate::QueueMutex): an unlock hands the lock
@@ -46,21 +47,24 @@ unsafe impl RawMutex for Queue {
     type Guard = GuardNoSend;
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn lock(&self) -> GuardNoSend {
-        if !self.waiters.word().try_raise_flag() {
-            self.lock_slow(None);
+        if !hooks::taken(self, Kind::Mutex, self.waiters.word().try_raise_flag()) {
+            self.lock_contended(None);
         }
         GuardNoSend::new()
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock(&self) -> Option<GuardNoSend> {
         let acquired = self.waiters.word().try_raise_flag() || self.try_lock_slow();
-        acquired.then(GuardNoSend::new)
+        hooks::taken(self, Kind::Mutex, acquired).then(GuardNoSend::new)
     }
 
     #[inline]
     unsafe fn unlock(&self, _: GuardNoSend) {
+        hooks::releasing(self, Kind::Mutex);
         if !self.waiters.word().try_lower_flag() {
             self.unlock_slow();
         }
@@ -89,7 +93,7 @@ impl Queue {
     }
 
     #[cold]
-    pub(crate) fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
+    fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
         let mut waiters = self.waiters.lock();
         if !waiters.flag {
             waiters.flag = true;

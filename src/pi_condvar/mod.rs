@@ -12,6 +12,7 @@ use self::queue::Queue;
 use crate::condvar::WaitTimeoutResult;
 use crate::futex::Deadline;
 use crate::mutex::pi::Pi;
+use crate::observe::hooks;
 use crate::wait::deadline_at;
 
 /// [`Pi`], plain or checked. Other crates cannot name this trait.
@@ -95,14 +96,14 @@ impl PiCondvar {
     }
 
     /// Unlocks the mutex, waits for a notification and locks the mutex again.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait<R: Inherits, T: ?Sized>(&self, guard: &mut MutexGuard<'_, R, T>) {
         self.wait_deadline(guard, None);
     }
 
     /// [`wait`](Self::wait) for at most `timeout`. Locking the mutex again may
     /// take longer.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_for<R: Inherits, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -113,7 +114,7 @@ impl PiCondvar {
 
     /// [`wait`](Self::wait) until `timeout` at the latest. The mutex is let go
     /// even if that time has passed.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_until<R: Inherits, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -123,7 +124,7 @@ impl PiCondvar {
     }
 
     /// Waits for as long as `condition` is true.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_while<R: Inherits, T: ?Sized, F: FnMut(&mut T) -> bool>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -134,7 +135,7 @@ impl PiCondvar {
 
     /// [`wait_while`](Self::wait_while) for at most `timeout`. It reports a
     /// timeout only if the condition is still true.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_while_for<R: Inherits, T: ?Sized, F: FnMut(&mut T) -> bool>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -146,7 +147,7 @@ impl PiCondvar {
 
     /// [`wait_while`](Self::wait_while) until `timeout` at the latest. It reports
     /// a timeout only if the condition is still true.
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_while_until<R: Inherits, T: ?Sized, F: FnMut(&mut T) -> bool>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -161,7 +162,7 @@ impl PiCondvar {
         self.waiters.retire()
     }
 
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub(crate) fn wait_deadline<R: Inherits, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
@@ -169,12 +170,13 @@ impl PiCondvar {
     ) -> WaitTimeoutResult {
         // SAFETY: the lock is held again before `guard`, which is borrowed, can be used.
         let raw = unsafe { MutexGuard::mutex(guard).raw() };
+        let _caller = hooks::caller();
         // SAFETY: `guard` holds the mutex.
         let notified = raw.lend(|mutex| unsafe { self.waiters.wait(mutex, deadline) });
         WaitTimeoutResult(!notified)
     }
 
-    #[cfg_attr(feature = "checked", track_caller)]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     fn wait_while_deadline<R: Inherits, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,

@@ -44,6 +44,7 @@ use self::mode::{LIGHT, OPEN, OPEN_FENCED, OPEN_LIGHT, USED};
 use self::pace::Pace;
 use self::slots::Fence;
 use crate::futex::Deadline;
+use crate::observe::hooks::{self, Kind};
 use crate::rwlock::RwLock;
 
 /// The raw lock of [`ReadMostlyLock`](crate::ReadMostlyLock): 32 bytes.
@@ -147,10 +148,13 @@ impl ReadMostly {
             opened(); // A writer gave up, and left the proxy.
         } else if self.has_fresh_name()
             && let Some(proxy) = self.ordinary.try_lock_shared()
-            && !opened()
         {
-            // SAFETY: it was taken just above.
-            unsafe { self.ordinary.unlock_shared(proxy) };
+            if opened() {
+                hooks::releasing(self, Kind::Read); // The proxy is no thread's.
+            } else {
+                // SAFETY: it was taken just above.
+                unsafe { self.ordinary.unlock_shared(proxy) };
+            }
         }
     }
 
@@ -235,10 +239,12 @@ impl<'a> Waiting<'a> {
             lock.pace.end_light(|| Fence::Light.in_writer());
             Fence::Light
         };
-        if !slots::drain(lock.name.load(Relaxed), fence, deadline) {
+        let drain = || slots::drain(lock.name.load(Relaxed), fence, deadline);
+        if !hooks::waiting(lock, Kind::Write, deadline.is_some(), drain) {
             return false;
         }
         if lock.change_mode(|mode| mode & !(USED | LIGHT)) & USED != 0 {
+            hooks::taken(lock, Kind::Read, true);
             // SAFETY: `USED` stood for this read lock, and this thread cleared it.
             unsafe { lock.ordinary.unlock_shared(GuardNoSend::new()) };
         }

@@ -13,6 +13,7 @@ use super::pace::Pace;
 use super::slots::{self, Fence};
 use super::{ReadMostly, Way};
 use crate::futex::Deadline;
+use crate::observe::hooks::{self, Kind};
 use crate::rwlock::RwLock;
 use crate::wait::{self, deadline_at};
 
@@ -22,6 +23,7 @@ pub struct Reading(Way, PhantomData<GuardNoSend>);
 
 impl ReadMostly {
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn read(&self, may_sleep: bool, ordinary: impl FnOnce(&RwLock) -> bool) -> Option<Reading> {
         let way = if self.mode.load(Relaxed) == OPEN_LIGHT
             && let Some(slot) = slots::first()
@@ -29,18 +31,24 @@ impl ReadMostly {
         {
             Way::Light(slot)
         } else {
+            let _caller = hooks::caller();
             self.read_slow(may_sleep, ordinary)?
         };
+        // The ordinary lock has this one's address, and notes its own holders.
+        hooks::taken(self, Kind::Read, !matches!(way, Way::Ordinary));
         Some(Reading(way, PhantomData))
     }
 
     /// `slow` runs if the ordinary lock is held, perhaps only by the proxy.
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn write(&self, slow: impl FnOnce() -> bool) -> Option<GuardNoSend> {
-        (self.ordinary.write_fast() || slow()).then(|| {
-            self.pace.note_write();
-            GuardNoSend::new()
-        })
+        if !self.ordinary.write_fast() {
+            let _caller = hooks::caller();
+            slow().then_some(())?;
+        }
+        self.pace.note_write();
+        Some(GuardNoSend::new())
     }
 
     #[cold]
@@ -72,6 +80,7 @@ unsafe impl RawRwLock for ReadMostly {
     type ExclusiveGuard = GuardNoSend;
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn lock_shared(&self) -> Reading {
         let reading = self.read(true, |ordinary| {
             ordinary.lock_shared();
@@ -81,12 +90,16 @@ unsafe impl RawRwLock for ReadMostly {
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_shared(&self) -> Option<Reading> {
         self.read(false, |ordinary| ordinary.try_lock_shared().is_some())
     }
 
     #[inline]
     unsafe fn unlock_shared(&self, reading: Reading) {
+        if !matches!(reading.0, Way::Ordinary) {
+            hooks::releasing(self, Kind::Read);
+        }
         match reading.0 {
             Way::Light(slot) => slots::leave(slot, Fence::Light),
             Way::Fenced(slot) => slots::leave(slot, Fence::Full),
@@ -96,12 +109,14 @@ unsafe impl RawRwLock for ReadMostly {
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn lock_exclusive(&self) -> GuardNoSend {
         self.write(|| self.write_slow(None));
         GuardNoSend::new()
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_exclusive(&self) -> Option<GuardNoSend> {
         self.write(|| self.write_if_free())
     }
@@ -131,6 +146,7 @@ unsafe impl RawRwLockTimed for ReadMostly {
     type Instant = Instant;
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_shared_for(&self, timeout: Duration) -> Option<Reading> {
         self.read(false, move |lock| {
             lock.try_lock_shared_for(timeout).is_some()
@@ -138,6 +154,7 @@ unsafe impl RawRwLockTimed for ReadMostly {
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_shared_until(&self, timeout: Instant) -> Option<Reading> {
         self.read(false, move |lock| {
             lock.try_lock_shared_until(timeout).is_some()
@@ -145,11 +162,13 @@ unsafe impl RawRwLockTimed for ReadMostly {
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_exclusive_for(&self, timeout: Duration) -> Option<GuardNoSend> {
         self.write(|| self.write_by(Deadline::after(timeout)))
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_exclusive_until(&self, timeout: Instant) -> Option<GuardNoSend> {
         self.write(|| self.write_by(deadline_at(timeout)))
     }

@@ -2,6 +2,7 @@
 
 use super::sleepers::Queue;
 use super::state::{CLOSED, FAIR, READERS, READERS_TURN, State, UPGRADABLE, WRITER, WRITERS_TURN};
+use crate::observe::hooks::Kind;
 
 /// What a thread asks for.
 #[derive(Clone, Copy, PartialEq)]
@@ -16,6 +17,16 @@ pub(super) enum Access {
 }
 
 impl Access {
+    #[inline(always)]
+    pub(super) fn kind(self) -> Kind {
+        match self {
+            Self::Read | Self::Recursive => Kind::Read,
+            Self::Upgradable => Kind::Upgradable,
+            Self::Write => Kind::Write,
+            Self::Upgrade => Kind::Upgrade,
+        }
+    }
+
     /// Where the thread is counted once it sleeps. Only one can be upgrading.
     pub(super) fn queue(self) -> Option<Queue> {
         match self {

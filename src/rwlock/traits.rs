@@ -16,10 +16,12 @@ use super::state::{
 };
 use super::{Refusal, RwLock};
 use crate::futex::{Deadline, Futex};
+use crate::observe::hooks::{self, Kind};
 use crate::wait::deadline_at;
 
 impl RwLock {
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub(crate) fn read(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
         match self.read_fast() {
             true => Ok(()),
@@ -29,6 +31,7 @@ impl RwLock {
 
     /// Takes a read lock, past a waiting writer if other readers are inside.
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub(crate) fn read_recursive(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
         match self.read_fast() {
             true => Ok(()),
@@ -38,46 +41,103 @@ impl RwLock {
 
     /// A reader that has only raced with other readers does not wait, and so makes no system call.
     #[cold]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn read_slow(&self, access: Access, deadline: Option<Deadline>) -> Result<(), Refusal> {
         let enter = |word| Some(State(word).plus_reader()?.0);
         // Acquire: as in `acquire`.
-        if self.word.try_update(Acquire, Relaxed, enter).is_ok() {
+        if hooks::taken(
+            self,
+            Kind::Read,
+            self.word.try_update(Acquire, Relaxed, enter).is_ok(),
+        ) {
             return Ok(());
         }
-        self.wait(access, deadline)
+        self.contend(access, deadline)
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
+    fn contend(&self, access: Access, deadline: Option<Deadline>) -> Result<(), Refusal> {
+        let wait = || self.wait(access, deadline);
+        let outcome = hooks::waiting(self, access.kind(), deadline.is_some(), wait);
+        self.taken(access, outcome.is_ok());
+        outcome
+    }
+
+    #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
+    fn try_take(&self, access: Access) -> bool {
+        self.taken(access, self.barge(access))
+    }
+
+    #[inline(always)]
+    #[cfg_attr(feature = "observe", track_caller)]
+    fn taken(&self, access: Access, acquired: bool) -> bool {
+        match access.kind() {
+            Kind::Upgrade if acquired => self.traded(Kind::Upgradable, Kind::Write),
+            kind => _ = hooks::taken(self, kind, acquired),
+        }
+        acquired
+    }
+
+    #[inline(always)]
+    #[cfg_attr(feature = "observe", track_caller)]
+    fn traded(&self, old: Kind, new: Kind) {
+        hooks::releasing(self, old);
+        hooks::taken(self, new, true);
+    }
+
+    #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub(crate) fn try_read_recursive(&self) -> bool {
-        self.read_fast() || self.barge(Access::Recursive)
+        self.read_fast() || self.try_take(Access::Recursive)
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub(crate) fn write_fast(&self) -> bool {
-        self.acquire(0, WRITER)
+        self.taken(Access::Write, self.acquire(0, WRITER))
+    }
+
+    #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
+    fn upgradable_fast(&self) -> bool {
+        self.taken(Access::Upgradable, self.acquire(0, UPGRADABLE))
+    }
+
+    #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
+    fn upgrade_fast(&self) -> bool {
+        self.taken(Access::Upgrade, self.acquire(UPGRADABLE, WRITER))
     }
 
     /// Returns false if the deadline came first.
     #[cold]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub(crate) fn write_slow(&self, deadline: Option<Deadline>) -> bool {
-        self.wait(Access::Write, deadline).is_ok()
+        self.contend(Access::Write, deadline).is_ok()
     }
 
     #[cold]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn upgradable_slow(&self, deadline: Option<Deadline>) -> bool {
-        self.wait(Access::Upgradable, deadline).is_ok()
+        self.contend(Access::Upgradable, deadline).is_ok()
     }
 
     #[cold]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn upgrade_slow(&self, deadline: Option<Deadline>) -> bool {
-        self.wait(Access::Upgrade, deadline).is_ok()
+        self.contend(Access::Upgrade, deadline).is_ok()
     }
 
     /// One attempt at a read lock.
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn read_fast(&self) -> bool {
         let state = State(self.word.load(Relaxed));
-        (state.plus_reader()).is_some_and(|entered| self.acquire(state.0, entered.0))
+        let acquired =
+            (state.plus_reader()).is_some_and(|entered| self.acquire(state.0, entered.0));
+        self.taken(Access::Read, acquired)
     }
 
     #[inline]
@@ -97,6 +157,7 @@ impl RwLock {
     }
 
     #[cold]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn read_or_panic(&self, deadline: Option<Deadline>) -> bool {
         match self.read_slow(Access::Read, deadline) {
             Err(Refusal::TooManyReaders) => too_many_readers(),
@@ -131,6 +192,7 @@ unsafe impl RawRwLock for RwLock {
     type ExclusiveGuard = Guard;
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn lock_shared(&self) -> Guard {
         if !self.read_fast() {
             self.read_or_panic(None);
@@ -139,12 +201,14 @@ unsafe impl RawRwLock for RwLock {
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_shared(&self) -> Option<Guard> {
-        guard_if(self.read_fast() || self.barge(Access::Read))
+        guard_if(self.read_fast() || self.try_take(Access::Read))
     }
 
     #[inline]
     unsafe fn unlock_shared(&self, _: Guard) {
+        hooks::releasing(self, Kind::Read);
         let address = self.word.address();
         // Release: pairs with `acquire` and `commit`.
         let old = State(self.word.fetch_sub(READER, Release));
@@ -154,20 +218,23 @@ unsafe impl RawRwLock for RwLock {
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn lock_exclusive(&self) -> Guard {
-        if !self.acquire(0, WRITER) {
+        if !self.write_fast() {
             self.write_slow(None);
         }
         Guard::new()
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_exclusive(&self) -> Option<Guard> {
-        guard_if(self.acquire(0, WRITER) || self.barge(Access::Write))
+        guard_if(self.write_fast() || self.try_take(Access::Write))
     }
 
     #[inline]
     unsafe fn unlock_exclusive(&self, _: Guard) {
+        hooks::releasing(self, Kind::Write);
         self.release(WRITER, State::unlocked);
     }
 
@@ -194,7 +261,9 @@ unsafe impl RawRwLockFair for RwLock {
             (is_awaited && !state.has(UPGRADABLE))
                 .then(|| State(state.0 - READER).with(WRITERS_TURN | FAIR))
         };
+        hooks::releasing(self, Kind::Read);
         if !self.update(grant) {
+            hooks::taken(self, Kind::Read, true);
             // SAFETY: the caller holds a read lock.
             unsafe { self.unlock_shared(guard) }
         }
@@ -203,6 +272,7 @@ unsafe impl RawRwLockFair for RwLock {
     /// Keeps the lock for the sleeping readers, and then for one sleeping writer.
     #[inline]
     unsafe fn unlock_exclusive_fair(&self, _: Guard) {
+        hooks::releasing(self, Kind::Write);
         self.release(WRITER, |state| state.without(WRITER | CLOSED).granted());
     }
 }
@@ -210,7 +280,9 @@ unsafe impl RawRwLockFair for RwLock {
 // SAFETY: one exchange trades the write lock for a read lock, and releases.
 unsafe impl RawRwLockDowngrade for RwLock {
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     unsafe fn downgrade(&self, guard: Guard) -> Guard {
+        self.traded(Kind::Write, Kind::Read);
         self.release(WRITER, |state| state.without(WRITER | CLOSED).with(READER));
         guard
     }
@@ -222,23 +294,27 @@ unsafe impl RawRwLockTimed for RwLock {
     type Instant = Instant;
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_shared_for(&self, timeout: Duration) -> Option<Guard> {
         guard_if(self.read_fast() || self.read_or_panic(Some(Deadline::after(timeout))))
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_shared_until(&self, timeout: Instant) -> Option<Guard> {
         guard_if(self.read_fast() || self.read_or_panic(Some(deadline_at(timeout))))
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_exclusive_for(&self, timeout: Duration) -> Option<Guard> {
-        guard_if(self.acquire(0, WRITER) || self.write_slow(Some(Deadline::after(timeout))))
+        guard_if(self.write_fast() || self.write_slow(Some(Deadline::after(timeout))))
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_exclusive_until(&self, timeout: Instant) -> Option<Guard> {
-        guard_if(self.acquire(0, WRITER) || self.write_slow(Some(deadline_at(timeout))))
+        guard_if(self.write_fast() || self.write_slow(Some(deadline_at(timeout))))
     }
 }
 
@@ -248,34 +324,39 @@ unsafe impl RawRwLockUpgrade for RwLock {
     type UpgradableGuard = Guard;
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn lock_upgradable(&self) -> Guard {
-        if !self.acquire(0, UPGRADABLE) {
+        if !self.upgradable_fast() {
             self.upgradable_slow(None);
         }
         Guard::new()
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_upgradable(&self) -> Option<Guard> {
-        guard_if(self.acquire(0, UPGRADABLE) || self.barge(Access::Upgradable))
+        guard_if(self.upgradable_fast() || self.try_take(Access::Upgradable))
     }
 
     #[inline]
     unsafe fn unlock_upgradable(&self, _: Guard) {
+        hooks::releasing(self, Kind::Upgradable);
         self.release(UPGRADABLE, State::unlocked);
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     unsafe fn upgrade(&self, guard: Guard) -> Guard {
-        if !self.acquire(UPGRADABLE, WRITER) {
+        if !self.upgrade_fast() {
             self.upgrade_slow(None);
         }
         guard
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     unsafe fn try_upgrade(&self, guard: Guard) -> Result<Guard, Guard> {
-        upgraded_if(self.barge(Access::Upgrade), guard)
+        upgraded_if(self.try_take(Access::Upgrade), guard)
     }
 }
 
@@ -283,6 +364,7 @@ unsafe impl RawRwLockUpgrade for RwLock {
 unsafe impl RawRwLockUpgradeFair for RwLock {
     #[inline]
     unsafe fn unlock_upgradable_fair(&self, _: Guard) {
+        hooks::releasing(self, Kind::Upgradable);
         self.release(UPGRADABLE, |state| {
             state.without(UPGRADABLE | CLOSED).granted()
         });
@@ -292,17 +374,21 @@ unsafe impl RawRwLockUpgradeFair for RwLock {
 // SAFETY: each is one releasing exchange, so no writer comes in between.
 unsafe impl RawRwLockUpgradeDowngrade for RwLock {
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     unsafe fn downgrade_upgradable(&self, guard: Guard) -> Guard {
         if !self.update(|state| state.without(UPGRADABLE | CLOSED).plus_reader()) {
             // SAFETY: the caller holds the upgradable guard, and `lock_api` wants it gone on a panic.
             unsafe { self.unlock_upgradable(guard) };
             too_many_readers();
         }
+        self.traded(Kind::Upgradable, Kind::Read);
         guard
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     unsafe fn downgrade_to_upgradable(&self, guard: Guard) -> Guard {
+        self.traded(Kind::Write, Kind::Upgradable);
         self.release(WRITER, |state| {
             state.without(WRITER | CLOSED).with(UPGRADABLE)
         });
@@ -313,27 +399,33 @@ unsafe impl RawRwLockUpgradeDowngrade for RwLock {
 // SAFETY: as for `RawRwLockTimed`; an upgrade that times out keeps its guard.
 unsafe impl RawRwLockUpgradeTimed for RwLock {
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock_upgradable_for(&self, timeout: Duration) -> Option<Guard> {
-        guard_if(
-            self.acquire(0, UPGRADABLE) || self.upgradable_slow(Some(Deadline::after(timeout))),
+        guard_if(self.upgradable_fast() || self.upgradable_slow(Some(Deadline::after(timeout))))
+    }
+
+    #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
+    fn try_lock_upgradable_until(&self, timeout: Instant) -> Option<Guard> {
+        guard_if(self.upgradable_fast() || self.upgradable_slow(Some(deadline_at(timeout))))
+    }
+
+    #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
+    unsafe fn try_upgrade_for(&self, guard: Guard, timeout: Duration) -> Result<Guard, Guard> {
+        upgraded_if(
+            self.upgrade_fast() || self.upgrade_slow(Some(Deadline::after(timeout))),
+            guard,
         )
     }
 
     #[inline]
-    fn try_lock_upgradable_until(&self, timeout: Instant) -> Option<Guard> {
-        guard_if(self.acquire(0, UPGRADABLE) || self.upgradable_slow(Some(deadline_at(timeout))))
-    }
-
-    #[inline]
-    unsafe fn try_upgrade_for(&self, guard: Guard, timeout: Duration) -> Result<Guard, Guard> {
-        let slow = || self.upgrade_slow(Some(Deadline::after(timeout)));
-        upgraded_if(self.acquire(UPGRADABLE, WRITER) || slow(), guard)
-    }
-
-    #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     unsafe fn try_upgrade_until(&self, guard: Guard, timeout: Instant) -> Result<Guard, Guard> {
-        let slow = || self.upgrade_slow(Some(deadline_at(timeout)));
-        upgraded_if(self.acquire(UPGRADABLE, WRITER) || slow(), guard)
+        upgraded_if(
+            self.upgrade_fast() || self.upgrade_slow(Some(deadline_at(timeout))),
+            guard,
+        )
     }
 }
 

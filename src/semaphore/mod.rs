@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use self::raw::Raw;
 use crate::futex::Deadline;
+use crate::observe::hooks::{self, Kind};
 use crate::wait::deadline_at;
 
 /// A counting semaphore. Any thread may release permits, whether or not it took any.
@@ -76,6 +77,7 @@ impl Semaphore {
 
     /// Waits for a permit and takes it.
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub fn acquire(&self) {
         self.acquire_many(1);
     }
@@ -102,6 +104,7 @@ impl Semaphore {
     /// [`acquire`](Self::acquire) for at most `timeout`. Returns whether it took one.
     #[inline]
     #[must_use]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub fn try_acquire_for(&self, timeout: Duration) -> bool {
         self.try_acquire_many_for(1, timeout)
     }
@@ -109,6 +112,7 @@ impl Semaphore {
     /// [`acquire`](Self::acquire) until `timeout`. Returns whether it took one.
     #[inline]
     #[must_use]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub fn try_acquire_until(&self, timeout: Instant) -> bool {
         self.try_acquire_many_until(1, timeout)
     }
@@ -165,6 +169,7 @@ impl Semaphore {
 
     /// [`acquire`](Self::acquire), undone when the result is dropped.
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub fn permit(&self) -> SemaphorePermit<'_> {
         self.permit_many(1)
     }
@@ -180,6 +185,7 @@ impl Semaphore {
     /// [`permit`](Self::permit), if that needs no wait.
     #[inline]
     #[must_use]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub fn try_permit(&self) -> Option<SemaphorePermit<'_>> {
         self.try_permit_many(1)
     }
@@ -187,6 +193,7 @@ impl Semaphore {
     /// [`permit`](Self::permit) for at most `timeout`.
     #[inline]
     #[must_use]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub fn try_permit_for(&self, timeout: Duration) -> Option<SemaphorePermit<'_>> {
         self.try_permit_many_for(1, timeout)
     }
@@ -194,6 +201,7 @@ impl Semaphore {
     /// [`permit`](Self::permit) until `timeout`.
     #[inline]
     #[must_use]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub fn try_permit_until(&self, timeout: Instant) -> Option<SemaphorePermit<'_>> {
         self.try_permit_many_until(1, timeout)
     }
@@ -201,8 +209,10 @@ impl Semaphore {
     /// [`permit_many`](Self::permit_many), if that needs no wait.
     #[inline]
     #[must_use]
+    #[cfg_attr(feature = "observe", track_caller)]
     pub fn try_permit_many(&self, permits: usize) -> Option<SemaphorePermit<'_>> {
-        self.try_acquire_many(permits).then(|| self.held(permits))
+        self.try_acquire_many(permits).then_some(())?;
+        Some(self.held(permits))
     }
 
     /// [`permit_many`](Self::permit_many) for at most `timeout`.
@@ -214,8 +224,8 @@ impl Semaphore {
         permits: usize,
         timeout: Duration,
     ) -> Option<SemaphorePermit<'_>> {
-        self.try_acquire_many_for(permits, timeout)
-            .then(|| self.held(permits))
+        self.try_acquire_many_for(permits, timeout).then_some(())?;
+        Some(self.held(permits))
     }
 
     /// [`permit_many`](Self::permit_many) until `timeout`.
@@ -228,7 +238,8 @@ impl Semaphore {
         timeout: Instant,
     ) -> Option<SemaphorePermit<'_>> {
         self.try_acquire_many_until(permits, timeout)
-            .then(|| self.held(permits))
+            .then_some(())?;
+        Some(self.held(permits))
     }
 
     /// Returns whether it took `permits` before the deadline.
@@ -251,11 +262,14 @@ impl Semaphore {
             permits <= Self::MAX_PERMITS,
             "a request for {permits} permits, more than Semaphore::MAX_PERMITS, can never be met"
         );
-        self.raw.acquire_slow(narrow(permits), deadline)
+        let wait = || self.raw.acquire_slow(narrow(permits), deadline);
+        hooks::waiting(self, Kind::Permit, deadline.is_some(), wait)
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn held(&self, permits: usize) -> SemaphorePermit<'_> {
+        hooks::taken(self, Kind::Permit, true);
         SemaphorePermit {
             semaphore: self,
             permits,
@@ -303,6 +317,7 @@ impl SemaphorePermit<'_> {
     /// Keeps the permits out of the semaphore.
     #[inline]
     pub fn forget(self) {
+        hooks::releasing(self.semaphore, Kind::Permit);
         std::mem::forget(self);
     }
 }
@@ -310,6 +325,7 @@ impl SemaphorePermit<'_> {
 impl Drop for SemaphorePermit<'_> {
     #[inline]
     fn drop(&mut self) {
+        hooks::releasing(self.semaphore, Kind::Permit);
         self.semaphore.release_many(self.permits);
     }
 }

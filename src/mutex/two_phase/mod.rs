@@ -46,6 +46,7 @@ use lock_api::{GuardNoSend, RawMutex, RawMutexFair};
 use self::state::{HELD, State, TICK, TICKS};
 use self::waiter::{Waiter, mask};
 use crate::futex::{Deadline, Futex};
+use crate::observe::hooks::{self, Kind};
 use crate::wait::attempt;
 use crate::wait::policy::{Adaptive, SpinPolicy};
 
@@ -75,21 +76,25 @@ unsafe impl<S: SpinPolicy> RawMutex for TwoPhase<S> {
     type Guard = GuardNoSend;
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn lock(&self) -> GuardNoSend {
-        if self.lock_fast().is_none() {
-            self.lock_slow(None);
+        if !hooks::taken(self, Kind::Mutex, self.lock_fast()) {
+            self.lock_contended(None);
         }
         GuardNoSend::new()
     }
 
     #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
     fn try_lock(&self) -> Option<GuardNoSend> {
         let is_handed_off = || State(self.word.load(Relaxed)).is_handed_off();
-        (self.lock_fast()).or_else(|| (is_handed_off() && self.take_offer()).then(GuardNoSend::new))
+        let acquired = self.lock_fast() || is_handed_off() && self.take_offer();
+        hooks::taken(self, Kind::Mutex, acquired).then(GuardNoSend::new)
     }
 
     #[inline]
     unsafe fn unlock(&self, _: GuardNoSend) {
+        hooks::releasing(self, Kind::Mutex);
         // Release: pairs with `lock_fast` and `take`.
         if self.word.fetch_sub(HELD - TICK, Release) & TICKS == TICKS {
             self.unlock_slow(false);
@@ -109,6 +114,7 @@ unsafe impl<S: SpinPolicy> RawMutexFair for TwoPhase<S> {
     #[inline]
     unsafe fn unlock_fair(&self, guard: GuardNoSend) {
         if State(self.word.load(Relaxed)).surely_has_waiters() {
+            hooks::releasing(self, Kind::Mutex);
             self.unlock_slow(true);
         } else {
             // SAFETY: the caller holds the lock.
@@ -119,13 +125,13 @@ unsafe impl<S: SpinPolicy> RawMutexFair for TwoPhase<S> {
 
 impl<S: SpinPolicy> TwoPhase<S> {
     #[inline]
-    fn lock_fast(&self) -> Option<GuardNoSend> {
+    fn lock_fast(&self) -> bool {
         // Acquire: pairs with `unlock` and `unlock_slow`.
-        (self.word.fetch_or(HELD, Acquire) & HELD == 0).then(GuardNoSend::new)
+        self.word.fetch_or(HELD, Acquire) & HELD == 0
     }
 
     #[cold]
-    pub(crate) fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
+    fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
         Waiter::lock::<S>(&self.word, deadline)
     }
 

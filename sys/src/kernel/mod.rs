@@ -77,6 +77,14 @@ pub fn thread_id() -> u32 {
     rustix::thread::gettid().as_raw_pid().cast_unsigned()
 }
 
+/// The same as libc has it, with no system call. A thread's CPU clock encodes it.
+pub fn known_thread_id() -> u32 {
+    let mut clock = 0;
+    // SAFETY: the thread is alive, and `clock` is writable.
+    unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &mut clock) };
+    !(clock >> 3).cast_unsigned()
+}
+
 /// Has libc's `fork` call `before`, and then `parent` or `child`.
 pub fn at_fork(before: extern "C" fn(), parent: extern "C" fn(), child: extern "C" fn()) {
     // SAFETY: the handlers are safe functions, and libc forgets them if their library is unloaded.

@@ -7,6 +7,8 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
 type Destructor = unsafe extern "C" fn(*mut c_void);
 
+const RETIRED: u32 = u32::MAX;
+
 /// Hands one pointer a thread to a function when that thread exits.
 ///
 /// It is a pthread key. libc runs key destructors after those of
@@ -23,6 +25,35 @@ impl ExitHook {
         Self {
             key: Key(AtomicU32::new(0)),
             on_exit,
+        }
+    }
+
+    /// Takes the key now. Setting one of the first 32 needs no `malloc`.
+    pub fn prepare(&self) {
+        self.key.get(Some(self.on_exit));
+    }
+
+    /// Gives the key back for good, so that the function is not called again. Use it with `try_arm`.
+    pub fn retire(&self) {
+        if let Some(key) = self.key.0.swap(RETIRED, AcqRel).checked_sub(1) {
+            // SAFETY: the key is this hook's.
+            unsafe { libc::pthread_key_delete(key) };
+        }
+    }
+
+    /// [`arm`](Self::arm), if there is a key and memory for it.
+    ///
+    /// # Safety
+    ///
+    /// As for `arm`.
+    pub unsafe fn try_arm(&'static self, value: NonNull<c_void>) {
+        if let Some(key) = self
+            .key
+            .get(Some(self.on_exit))
+            .filter(|&key| key != RETIRED - 1)
+        {
+            // SAFETY: the key is live, and the caller vouches for the destructor.
+            super::keeping_errno(|| unsafe { libc::pthread_setspecific(key, value.as_ptr()) });
         }
     }
 

@@ -1,0 +1,67 @@
+//! What the locks call. Without the feature, each function only does what it is given. Not a stable
+//! interface.
+#![cfg_attr(not(feature = "observe"), allow(unused_variables))]
+
+pub use super::tables::Kind;
+#[cfg(feature = "observe")]
+use super::{sampler, threads};
+
+/// Notes that this thread holds `lock`, if it has `acquired` it. Returns that.
+#[inline(always)]
+#[cfg_attr(feature = "observe", track_caller)]
+pub fn taken<L>(lock: &L, kind: Kind, acquired: bool) -> bool {
+    #[cfg(feature = "observe")]
+    if acquired {
+        threads::hold(kind.hold_on(lock), threads::site());
+    }
+    acquired
+}
+
+/// Call before the lock is let go.
+#[inline(always)]
+pub fn releasing<L>(lock: &L, kind: Kind) {
+    #[cfg(feature = "observe")]
+    threads::release(kind.hold_on(lock));
+}
+
+/// Shows that this thread waits for `lock` while `wait` runs, and adds that to the profile.
+#[inline(always)]
+#[cfg_attr(feature = "observe", track_caller)]
+pub fn waiting<L, T>(lock: &L, kind: Kind, timed: bool, wait: impl FnOnce() -> T) -> T {
+    #[cfg(feature = "observe")]
+    let _waiting = sampler::Waiting::begin(
+        std::ptr::from_ref(lock).addr(),
+        kind,
+        timed,
+        threads::site(),
+    );
+    wait()
+}
+
+/// While it lives, the locks that this thread takes count as taken by its maker's caller. It is for
+/// calls that `#[track_caller]` cannot follow.
+#[derive(Debug)]
+#[must_use]
+pub struct Caller {
+    #[cfg(feature = "observe")]
+    _announced: threads::Caller,
+}
+
+/// Announces the caller, unless one is announced already.
+#[inline(always)]
+#[cfg_attr(feature = "observe", track_caller)]
+pub fn caller() -> Caller {
+    Caller {
+        #[cfg(feature = "observe")]
+        _announced: threads::Caller::announce(threads::site()),
+    }
+}
+
+/// Announces a caller that is known by its return address.
+#[inline(always)]
+pub fn caller_at(address: usize) -> Caller {
+    Caller {
+        #[cfg(feature = "observe")]
+        _announced: threads::Caller::announce(super::tables::code_site(address)),
+    }
+}
