@@ -3,9 +3,9 @@
 
 use super::clock::Nanos;
 
-/// The CPU time that a sleep and its wake-up take, which is 4 to 20 µs by host. A thread earns this much
+/// The CPU time that a sleep and its wake-up take, on a host where they are cheap. A thread earns this much
 /// for each sleep that it avoids. Trades CPU time where they are cheaper against latency.
-pub(super) const SLEEP_COST: Nanos = 8_000;
+pub(super) const SLEEP_COST: Nanos = 4_000;
 
 /// How long a thread spins for a lock. Trades CPU time against a lock that stands idle while its
 /// next owner wakes up.
