@@ -2,6 +2,7 @@
 
 mod demo;
 mod maps;
+mod observed;
 mod program;
 mod run;
 mod stuck;
