@@ -9,6 +9,7 @@ mod stuck;
 mod symbols;
 mod task;
 mod trace;
+mod waits;
 
 use std::process::ExitCode;
 

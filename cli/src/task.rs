@@ -44,6 +44,11 @@ pub enum Call {
     /// We lack the permission, or the kernel or sandbox does not show calls.
     Hidden,
     Futex(Futex),
+    /// `flock`, or an `fcntl` that waits for a lock.
+    FileLock {
+        is_flock: bool,
+        arguments: [u64; 3],
+    },
     Other(usize),
 }
 
@@ -68,7 +73,14 @@ impl Call {
         let values = words.map(|word| u64::from_str_radix(word.strip_prefix("0x")?, 16).ok());
         let [address, operation, expected, timeout, _, _, _, caller] =
             values.collect::<Option<Vec<_>>>()?.try_into().ok()?;
+        let file_lock = |is_flock| Self::FileLock {
+            is_flock,
+            arguments: [address, operation, expected],
+        };
+        let waits = [libc::F_SETLKW, libc::F_OFD_SETLKW].contains(&(operation as i32));
         let is_futex = match Sysno::new(number).map(|call| call.name()) {
+            Some("flock") => return Some(file_lock(true)),
+            Some("fcntl" | "fcntl64") if waits => return Some(file_lock(false)),
             Some("futex" | "futex_time64") => true,
             // A timed wait goes on under this name after a stop, with its arguments in place.
             Some("restart_syscall") => sleeps_in_futex(),
@@ -122,6 +134,7 @@ impl Thread {
     pub fn may_be_in_futex(&self) -> bool {
         match self.call {
             _ if self.state == 'R' || self.has_exited() => false,
+            Call::FileLock { .. } => false,
             Call::Other(number) => Sysno::new(number) == Some(Sysno::restart_syscall),
             _ => true,
         }
@@ -136,6 +149,7 @@ impl Thread {
             ('R', _) => "running".into(),
             _ if self.joins.is_some() => "waiting for a thread to exit".into(),
             (_, Call::Futex(_)) => "waiting on a futex".into(),
+            (_, Call::FileLock { .. }) => "waiting for a file lock".into(),
             (_, Call::Other(number)) => match Sysno::new(number) {
                 Some(Sysno::restart_syscall) => "in a timed wait".into(),
                 Some(call) => format!("in {}", call.name()),
@@ -189,6 +203,12 @@ pub fn threads(process: u32) -> Vec<Thread> {
         }
     }
     threads
+}
+
+/// The name of a process, which it chose.
+pub fn name(process: u32) -> String {
+    let name = text(format!("/proc/{process}/comm")).unwrap_or_default();
+    name.strip_suffix('\n').unwrap_or(&name).into()
 }
 
 /// The calling thread's id in /proc, which may belong to another PID namespace than `gettid`.
@@ -262,7 +282,7 @@ fn refusal(user: u64, status: &str, dumpable: bool, yama: &str) -> String {
 }
 
 /// The entries of a directory that are numbers.
-fn ids_in(directory: String) -> impl Iterator<Item = u32> {
+pub fn ids_in(directory: String) -> impl Iterator<Item = u32> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok())
 }

@@ -1,14 +1,13 @@
 //! What a report calls the locks and call sites of one process.
 
 use std::collections::BTreeSet;
-use std::env;
-use std::path::Path;
 
 use futexkit_wire::Stack;
 
 use super::files::Files;
 use crate::maps::{Mapping, map_lines};
 use crate::symbols::{Frame, Place, Symbols};
+use crate::waits::memory::describe;
 
 /// How many of the program's own frames are shown for a call.
 const FRAMES: usize = 4;
@@ -82,23 +81,6 @@ impl<'a> Names<'a> {
             own.extend(wrapper.map(|name| name + " (build with -O1 -g to see its caller)"));
         }
         own
-    }
-}
-
-fn describe(frame: &Frame, place: Place<'_>) -> String {
-    let location = match &frame.source {
-        Some((file, line)) => {
-            let (file, here) = (Path::new(file), env::current_dir().unwrap_or_default());
-            format!(
-                "{}:{line}",
-                file.strip_prefix(here).unwrap_or(file).display()
-            )
-        }
-        None => place.to_string(),
-    };
-    match &frame.function {
-        Some(function) => format!("{function} at {location}"),
-        None => location,
     }
 }
 

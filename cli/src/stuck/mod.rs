@@ -1,12 +1,10 @@
 //! `futexkit stuck`: what each thread of a running process waits for, read through /proc.
 
-mod lock;
-mod memory;
 mod report;
-mod survey;
 
 use crate::output::Destination;
 use crate::task;
+use crate::waits::survey;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -17,6 +15,6 @@ pub struct Args {
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let thread = task::check(args.pid)?;
-    let threads = survey::take(&thread)?;
-    Destination::Stdout.write(&report::text(thread.process, &threads))
+    let waits = survey::take(&thread)?;
+    Destination::Stdout.write(&report::text(&waits))
 }

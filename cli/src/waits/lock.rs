@@ -7,6 +7,7 @@ use nix::libc::{
     FUTEX_LOCK_PI, FUTEX_LOCK_PI2, FUTEX_TID_MASK, FUTEX_WAIT, FUTEX_WAIT_BITSET, FUTEX_WAITERS,
 };
 
+use super::model::Kind;
 use crate::task::Futex;
 
 /// Where glibc's locks are laid out as below.
@@ -20,7 +21,7 @@ const MAX_ID: u32 = 1 << 22;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Lock {
-    pub kind: &'static str,
+    pub kind: Kind,
     /// Of the whole lock, which may start before its futex word.
     pub address: u64,
     pub held: Held,
@@ -31,13 +32,14 @@ pub enum Held {
     /// The id is from the owner's own PID namespace.
     By(u32),
     ByReaders(u32),
+    Unknown,
 }
 
 /// `words` reads as many 32-bit words as it can, up to 14, from an address.
 pub fn recognise(call: Futex, by_glibc: bool, words: impl Fn(u64) -> Vec<u32>) -> Option<Lock> {
     let lock = match call.command {
         FUTEX_LOCK_PI | FUTEX_LOCK_PI2 => Lock {
-            kind: "PI mutex",
+            kind: Kind::PiMutex,
             address: call.address,
             held: Held::By(words(call.address).first()? & FUTEX_TID_MASK),
         },
@@ -46,7 +48,10 @@ pub fn recognise(call: Futex, by_glibc: bool, words: impl Fn(u64) -> Vec<u32>) -
                 let address = call.address.checked_sub(offset)?;
                 rwlock(call, address, &words(address))
             };
-            mutex(call, &words(call.address)).or_else(|| [0, 8, 12].into_iter().find_map(around))?
+            let here = words(call.address);
+            mutex(call, &here)
+                .or_else(|| [0, 8, 12].into_iter().find_map(around))
+                .or_else(|| ownerless(call, &here))?
         }
         _ => return None,
     };
@@ -86,9 +91,24 @@ fn mutex(call: Futex, words: &[u32]) -> Option<Lock> {
     };
     let private = kind & (SHARED | ROBUST) == 0;
     (fits && word == call.expected && private == call.private).then_some(Lock {
-        kind: "mutex",
+        kind: Kind::Mutex,
         address: call.address,
         held: Held::By(owner),
+    })
+}
+
+/// A semaphore that processes share, or a lock as glibc has them around its own data.
+fn ownerless(call: Futex, words: &[u32]) -> Option<Lock> {
+    const SHARED: u32 = 128;
+    let kind = match (call.command, call.private, call.expected, words) {
+        (FUTEX_WAIT_BITSET, false, 0, [0, 1..MAX_ID, SHARED, ..]) => Kind::Semaphore,
+        (FUTEX_WAIT, true, 2, [2, ..]) if !call.timed => Kind::LibcLock,
+        _ => return None,
+    };
+    Some(Lock {
+        kind,
+        address: call.address,
+        held: Held::Unknown,
     })
 }
 
@@ -125,7 +145,7 @@ fn rwlock(call: Futex, address: u64, words: &[u32]) -> Option<Lock> {
     let word = (call.address - address) as usize / 4;
     let fits = word == 0 || words[word] == call.expected && call.expected & 2 != 0;
     (fits && call.private == (shared == 0)).then_some(Lock {
-        kind: "rwlock",
+        kind: Kind::Rwlock,
         address,
         held,
     })
@@ -148,7 +168,8 @@ mod tests {
         let memory = [&[0; 16], words, &[0; 16]].concat();
         let read = |address| memory[address as usize / 4..].to_vec();
         assert_eq!(recognise(call, false, read), None);
-        recognise(call, true, read).map(|lock| lock.held)
+        let held = recognise(call, true, read).map(|lock| lock.held);
+        held.filter(|&held| held != Held::Unknown)
     }
 
     #[test]
