@@ -1,10 +1,12 @@
 //! The `futexkit` command.
 
+mod debug_file;
 mod demo;
 mod maps;
 mod observed;
 mod program;
 mod run;
+mod stacks;
 mod stuck;
 mod symbols;
 mod task;

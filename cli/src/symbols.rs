@@ -4,13 +4,13 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::fs::File;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use addr2line::Loader;
-use object::{Object, ObjectSegment, ObjectSymbol, ReadCache, SymbolKind};
+use object::{Object, ObjectSegment, ObjectSymbol, SymbolKind};
 
+use crate::debug_file;
 use crate::maps::Mapping;
 
 /// An address as an ELF file numbers it.
@@ -44,6 +44,8 @@ struct Elf {
     segments: Vec<(Range<u64>, u64)>,
     variables: Table,
     functions: Table,
+    /// The file that has the DWARF: a separate one, or else this one.
+    dwarf: PathBuf,
     /// Loaded on first use.
     debug: Option<Option<Loader>>,
 }
@@ -86,9 +88,9 @@ impl Symbols {
         let Some(elf) = self.elf(place.path) else {
             return Vec::new();
         };
-        let debug = elf
-            .debug
-            .get_or_insert_with(|| Loader::new(place.path).ok());
+        let debug = elf.debug.get_or_insert_with(|| {
+            Loader::new_with_sup(&elf.dwarf, debug_file::supplement(&elf.dwarf)).ok()
+        });
         let mut frames = Vec::new();
         if let Some(Ok(mut found)) = debug.as_ref().map(|debug| debug.find_frames(place.address)) {
             while let Ok(Some(frame)) = found.next() {
@@ -110,6 +112,19 @@ impl Symbols {
         frames
     }
 
+    /// The function at `place`, by the alias that its callers are likeliest to have written.
+    pub fn function(&mut self, place: Place<'_>) -> Option<String> {
+        let table = &self.elf(place.path)?.functions;
+        let below = &table[..table.partition_point(|(range, _)| range.start <= place.address)];
+        let start = below.last()?.0.start;
+        (below.iter().rev())
+            .take_while(|(range, _)| range.start == start)
+            .filter(|(range, _)| range.contains(&place.address))
+            .filter_map(|(_, name)| name.split('@').next())
+            .min_by_key(|name| (name.starts_with('_'), name.len()))
+            .map(demangle)
+    }
+
     fn elf(&mut self, path: &Path) -> Option<&mut Elf> {
         let entry = self.0.entry(path.into());
         entry.or_insert_with(|| Elf::read(path)).as_mut()
@@ -118,13 +133,16 @@ impl Symbols {
 
 impl Elf {
     fn read(path: &Path) -> Option<Self> {
-        // Opening a FIFO would block.
-        path.is_file().then_some(())?;
-        let data = ReadCache::new(File::open(path).ok()?);
+        let data = debug_file::open(path)?;
         let file = object::File::parse(&data).ok()?;
+        let dwarf = debug_file::separate(path, &file);
+        let debug_data = dwarf.as_deref().and_then(debug_file::open);
+        let debug = (debug_data.as_ref()).and_then(|data| object::File::parse(data).ok());
         let span = |start: u64, size| start..start.saturating_add(size);
         let table = |kind| {
-            let mut table: Table = (file.symbols().chain(file.dynamic_symbols()))
+            let mut table: Table = (debug.iter().flat_map(|debug| debug.symbols()))
+                .chain(file.symbols())
+                .chain(file.dynamic_symbols())
                 .filter(|symbol| symbol.kind() == kind && symbol.size() > 0)
                 .filter_map(|s| Some((span(s.address(), s.size()), s.name().ok()?.into())))
                 .collect();
@@ -142,6 +160,7 @@ impl Elf {
                 .collect(),
             variables: table(SymbolKind::Data),
             functions: table(SymbolKind::Text),
+            dwarf: dwarf.unwrap_or_else(|| path.into()),
             debug: None,
         })
     }
@@ -151,12 +170,15 @@ impl Elf {
 fn look_up(table: &Table, address: u64) -> Option<(String, u64)> {
     let (range, name) =
         table[..table.partition_point(|(range, _)| range.start <= address)].last()?;
+    (address < range.end).then(|| (demangle(name), address - range.start))
+}
+
+fn demangle(name: &str) -> String {
     // Without its prefix, a C name such as `m` would be read as a C++ type.
-    let name = match name.starts_with("_Z") || name.starts_with("_R") {
+    match name.starts_with("_Z") || name.starts_with("_R") {
         true => addr2line::demangle_auto(name.into(), None).into(),
-        false => name.clone(),
-    };
-    (address < range.end).then(|| (name, address - range.start))
+        false => name.into(),
+    }
 }
 
 #[cfg(test)]

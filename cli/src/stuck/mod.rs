@@ -3,8 +3,9 @@
 mod report;
 
 use crate::output::Destination;
-use crate::task;
+use crate::symbols::Symbols;
 use crate::waits::survey;
+use crate::{stacks, task};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -16,5 +17,7 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let thread = task::check(args.pid)?;
     let waits = survey::take(&thread)?;
-    Destination::Stdout.write(&report::text(&waits))
+    let ids = Vec::from_iter(waits.own_threads().map(|it| it.id));
+    let stacks = stacks::lines(thread.process, &ids, &mut Symbols::default()).join("\n");
+    Destination::Stdout.write(&(stacks + "\n\n" + &report::text(&waits)))
 }
