@@ -14,7 +14,7 @@ use futexkit_sys::os;
 
 use super::cycle::{HANDLER, Handler};
 use super::registry::{ALIVE, Alive, DROPPED};
-use super::thread;
+use super::{thread, waits};
 use crate::{MutexGuard, watch};
 
 type Guards = (
@@ -57,6 +57,7 @@ extern "C" fn thaw_in_child() {
         DROPPED.reset_if_held(BTreeMap::new());
         watch::recover_from_fork();
     }
+    waits::forget_all();
     thread::with(|thread| {
         thread.number = None;
         thread.holds.unlearn();

@@ -16,7 +16,8 @@
 //! - A thread that waits for a lock that it holds panics, and so does a second `read`.
 //! - A [`Cycle`] in the order of locking panics, or goes to [`set_handler`]'s handler.
 //!   Try and timed forms cannot wait for ever, so they report nothing.
-//! - [`report`] gives every lock's holders, waits and holds.
+//! - [`report`] gives every lock's holders, waiters, waits and holds.
+//! - [`poison`] has the same checks for code that was written for `std::sync`.
 //!
 //! Semaphores, barriers, `Once` and monitors are the plain types, here only so that an import
 //! need not be split.
@@ -43,8 +44,9 @@
 //! # Figures
 //!
 //! A wait counts once it has got the lock, and a hold once it has ended. Time in a condvar wait
-//! is neither. Up to eight readers of a lock are listed. Dropped locks that were contended stay in
-//! the report, added up by name, for the 1,024 worst names.
+//! is neither. Up to eight readers of a lock are listed, and 4,096 waiting threads in all. Living locks
+//! are added up by name. Dropped ones that were contended stay in rows of their own, for the 1,024
+//! worst names.
 //!
 //! # Cost and limits
 //!
@@ -67,11 +69,15 @@ mod cycle;
 mod fork;
 mod guards;
 mod locks;
+pub mod poison;
 pub mod raw;
 mod record;
 mod registry;
 mod report;
+#[cfg(feature = "serde")]
+mod serialise;
 mod thread;
+mod waits;
 mod watcher;
 mod wrap_mutex;
 mod wrap_pi;
@@ -81,7 +87,7 @@ pub use aliases::*;
 pub use cycle::{Cycle, Step};
 pub use guards::*;
 pub use locks::{CheckedMutex, ReentrantMutex, RwLock};
-pub use report::{Holder, LockReport, Report, SiteReport};
+pub use report::{Holder, LockReport, Report, SiteReport, Waiter};
 
 #[cfg(feature = "arc_lock")]
 #[doc(no_inline)]

@@ -8,9 +8,11 @@ use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::record::Record;
-use super::report::{Holder, LockReport, Report};
+use super::report::{Holder, LockReport, Report, Waiter};
+use super::waits;
 use crate::watch::{self, Id, Lock};
 use crate::{Mutex, MutexGuard};
 
@@ -103,11 +105,31 @@ pub(super) fn report() -> Report {
         records.reserve(2 * count);
     }
     records.sort_by_key(|record| record.id);
-    locks.extend(records.iter().map(|record| LockReport {
-        dropped: 0,
-        holders: Holder::all_of(record),
-        ..LockReport::of_dropped(record, record.counters.totals())
-    }));
-    locks.sort_by_key(|lock| Reverse((lock.total_wait, lock.total_hold)));
+    let mut waiters = BTreeMap::<_, Vec<_>>::new();
+    for wait in waits::all() {
+        waiters.entry(wait.lock).or_default().push(Waiter::of(wait));
+    }
+    let mut living = BTreeMap::<String, LockReport>::new();
+    for record in &records {
+        let lock = LockReport {
+            alive: 1,
+            dropped: 0,
+            holders: Holder::all_of(record),
+            waiters: waiters.remove(&record.id).unwrap_or_default(),
+            ..LockReport::of_dropped(record, record.counters.totals())
+        };
+        match living.get_mut(&lock.name) {
+            Some(namesakes) => namesakes.absorb(lock),
+            None => _ = living.insert(lock.name.clone(), lock),
+        }
+    }
+    locks.extend(living.into_values());
+    for lock in &mut locks {
+        lock.waiters.sort_by_key(|it| Reverse(it.waited_for));
+    }
+    locks.sort_by_cached_key(|lock| {
+        let going_on: Duration = lock.waiters.iter().map(|it| it.waited_for).sum();
+        Reverse((lock.total_wait + going_on, lock.total_hold))
+    });
     Report { locks }
 }

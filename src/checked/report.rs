@@ -5,14 +5,18 @@ use std::fmt;
 use std::time::Duration;
 
 use super::record::{Record, site_of};
+use super::waits::Wait;
 use crate::caller::Site;
 use crate::text::printable;
 use crate::watch::{self, SiteTotals, Totals};
 
-/// How many call sites are kept for dropped locks of one name.
+/// How many call sites are kept for the locks of one name.
 const FOLDED_SITES: usize = 8;
 
 /// What [`report`](super::report()) returns. `Display` makes a table of it.
+///
+/// With the feature `serde` it can be serialised, with a field `version` that is 1. The other fields
+/// have the names that they have here. Times are in seconds, and a site is a `file`, `line` and `column`.
 ///
 /// ```
 /// let cache = futexkit::checked::Mutex::named("cache", ());
@@ -26,20 +30,24 @@ const FOLDED_SITES: usize = 8;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Report {
-    /// Longest total wait first.
+    /// Longest total wait first, counting the waits that are still going on.
     pub locks: Vec<LockReport>,
 }
 
-/// One living lock, or the dropped ones of one name. See [`Report`] for an example.
+/// The living locks of one name, or the dropped ones. See [`Report`] for an example.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct LockReport {
     /// The name that it was given, or where it was made.
     pub name: String,
-    /// How many dropped locks are added up here. Zero for a living lock.
+    /// How many living locks are added up here. Zero for dropped ones.
+    pub alive: u64,
+    /// How many dropped locks are added up here. Zero for living ones.
     pub dropped: u64,
-    /// Who holds it now: its owner, or up to eight readers.
+    /// Who holds it now: of each lock, the owner or up to eight readers.
     pub holders: Vec<Holder>,
+    /// Who waits for it now, longest first. The figures below count a wait once it has got the lock.
+    pub waiters: Vec<Waiter>,
     /// How often it was taken. An upgrade counts, and so does the end of a condvar wait.
     pub acquisitions: u64,
     /// How many of those had to wait.
@@ -74,6 +82,8 @@ pub struct SiteReport {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Holder {
+    /// Tells the locks of one name apart. No other lock in the process has had it.
+    pub lock_id: u64,
     /// The kernel's ID of the thread when it took the lock, as `gdb` and `top -H` show it.
     pub thread_id: u32,
     /// The kernel's name for it, at most 15 bytes. `None` if it has exited or there is no `/proc`.
@@ -86,9 +96,57 @@ pub struct Holder {
     pub exclusive: bool,
 }
 
+/// A thread that waits for a lock.
+///
+/// ```
+/// use futexkit::checked::{self, Mutex};
+///
+/// static CACHE: Mutex<()> = Mutex::named("cache", ());
+/// let _guard = CACHE.lock();
+/// std::thread::spawn(|| drop(CACHE.lock()));
+/// while checked::report().locks[0].waiters.is_empty() {
+///     std::thread::yield_now();
+/// }
+/// let cache = &checked::report().locks[0];
+/// assert_eq!(cache.waiters[0].lock_id, cache.holders[0].lock_id);
+/// ```
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Waiter {
+    /// The [`Holder::lock_id`] of those that it waits for.
+    pub lock_id: u64,
+    /// The kernel's ID of the thread, as `gdb` and `top -H` show it.
+    pub thread_id: u32,
+    /// The kernel's name for it, at most 15 bytes. `None` if there is no `/proc`.
+    pub thread_name: Option<String>,
+    /// Where it waits.
+    pub site: Site,
+    /// For how long so far.
+    pub waited_for: Duration,
+    /// False for a reader.
+    pub exclusive: bool,
+    /// Whether a timeout will end the wait.
+    pub timed: bool,
+}
+
+impl Waiter {
+    pub(super) fn of(Wait { lock, call, timed }: Wait) -> Self {
+        Self {
+            lock_id: lock.0.get(),
+            thread_id: call.thread,
+            thread_name: thread_name(call.thread),
+            site: call.site,
+            waited_for: Duration::from_nanos(watch::now().saturating_sub(call.since)),
+            exclusive: call.exclusive,
+            timed,
+        }
+    }
+}
+
 impl Holder {
     pub(super) fn all_of(record: &Record) -> Vec<Self> {
         let holders = record.holders().map(|holder| Self {
+            lock_id: record.id.0.get(),
             thread_id: holder.thread,
             thread_name: thread_name(holder.thread),
             site: holder.site,
@@ -113,8 +171,10 @@ impl LockReport {
         };
         Self {
             name: record.name.to_string(),
+            alive: 0,
             dropped: 1,
             holders: Vec::new(),
+            waiters: Vec::new(),
             acquisitions: totals.acquisitions,
             contended: totals.contended,
             total_wait: Duration::from_nanos(totals.total_wait),
@@ -127,7 +187,10 @@ impl LockReport {
     }
 
     pub(super) fn absorb(&mut self, other: Self) {
+        self.alive += other.alive;
         self.dropped += other.dropped;
+        self.holders.extend(other.holders);
+        self.waiters.extend(other.waiters);
         self.acquisitions += other.acquisitions;
         self.contended += other.contended;
         self.total_wait += other.total_wait;
@@ -162,6 +225,18 @@ impl fmt::Display for Holder {
     }
 }
 
+impl fmt::Display for Waiter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let purpose = if self.exclusive { "" } else { " for reading" };
+        write!(f, "wanted{purpose} by thread {}", self.thread_id)?;
+        if let Some(name) = &self.thread_name {
+            write!(f, " ({})", printable(name))?;
+        }
+        let limit = if self.timed { ", with a timeout" } else { "" };
+        write!(f, " for {:.1?}, at {}{limit}", self.waited_for, self.site)
+    }
+}
+
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for title in [
@@ -171,6 +246,7 @@ impl fmt::Display for Report {
             "max wait",
             "held",
             "max hold",
+            "waiting",
         ] {
             write!(f, "{title:>10} ")?;
         }
@@ -185,12 +261,23 @@ impl fmt::Display for Report {
             ] {
                 write!(f, "{time:>10.1?} ")?;
             }
-            write!(f, " {}", printable(&lock.name))?;
+            write!(f, "{:>10}  {}", lock.waiters.len(), printable(&lock.name))?;
+            if lock.alive > 1 {
+                write!(f, " ({} locks)", lock.alive)?;
+            }
             if lock.dropped > 0 {
                 write!(f, " ({} dropped)", lock.dropped)?;
             }
-            for holder in &lock.holders {
-                write!(f, "\n{:12}{holder}", "")?;
+            let holders = (lock.holders.iter()).map(|it| (it.lock_id, it as &dyn fmt::Display));
+            let waiters = lock.waiters.iter().map(|it| (it.lock_id, it as _));
+            let mut threads: Vec<_> = holders.chain(waiters).collect();
+            threads.sort_by_key(|&(id, _)| id);
+            for (id, thread) in threads {
+                write!(f, "\n{:12}", "")?;
+                if lock.alive > 1 {
+                    write!(f, "#{id} ")?;
+                }
+                write!(f, "{thread}")?;
             }
             for site in &lock.sites {
                 let (count, wait) = (site.contended, site.total_wait);

@@ -11,8 +11,10 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use super::record::{Record, Seated, site_of};
 use super::report::Holder;
+use super::waits::{self, Wait};
 use super::{cycle, fork, registry, thread};
 use crate::caller::{self, Call, Site};
+use crate::observe::hooks;
 use crate::text::printable;
 use crate::watch::{Hold, Label, now};
 
@@ -89,36 +91,60 @@ impl<R> Checked<R> {
         let (record, call) = self.begin();
         refuse_relock(record, call.site);
         check_order(record, call);
+        let _observed = hooks::caller();
         let (guard, asked) = match attempt(&self.inner) {
             Some(guard) => (guard, None),
-            None => {
-                let asked = now();
-                (wait(&self.inner), Some(asked))
-            }
+            None => waiting(record, call.site, access, false, || wait(&self.inner)),
         };
         acquired(record, call.site, access, asked);
         guard
     }
 
-    /// A call that gives up, at once or after `wait`.
+    /// A call that never waits.
     #[inline]
     #[track_caller]
     pub(super) fn try_acquire<G>(
         &self,
         access: Access,
         attempt: impl FnOnce(&R) -> Option<G>,
+    ) -> Option<G> {
+        let (record, call) = self.begin();
+        let _observed = hooks::caller();
+        attempt(&self.inner).inspect(|_| acquired(record, call.site, access, None))
+    }
+
+    /// A call that gives up when `wait` does.
+    #[track_caller]
+    pub(super) fn acquire_timed<G>(
+        &self,
+        access: Access,
+        attempt: impl FnOnce(&R) -> Option<G>,
         wait: impl FnOnce(&R) -> Option<G>,
     ) -> Option<G> {
         let (record, call) = self.begin();
+        let _observed = hooks::caller();
         let (guard, asked) = match attempt(&self.inner) {
-            Some(guard) => (guard, None),
-            None => {
-                let asked = now();
-                (wait(&self.inner)?, Some(asked))
-            }
+            Some(guard) => (Some(guard), None),
+            None => waiting(record, call.site, access, true, || wait(&self.inner)),
         };
-        acquired(record, call.site, access, asked);
-        Some(guard)
+        guard.inspect(|_| acquired(record, call.site, access, asked))
+    }
+
+    /// Ends a shared hold and begins an exclusive one, if `attempt` or else `wait` succeeds.
+    #[track_caller]
+    pub(super) fn acquire_upgrade<G, E>(
+        &self,
+        timed: bool,
+        attempt: impl FnOnce() -> Result<G, G>,
+        wait: impl FnOnce(G) -> Result<G, E>,
+    ) -> Result<G, E> {
+        let (record, call) = self.begin();
+        let _observed = hooks::caller();
+        let (guard, asked) = match attempt() {
+            Ok(guard) => (Ok(guard), None),
+            Err(guard) => waiting(record, call.site, Access::Exclusive, timed, || wait(guard)),
+        };
+        guard.inspect(|_| upgraded(record, call.site, asked))
     }
 
     /// Touches nothing of the lock after `unlock`, for it may be gone.
@@ -157,12 +183,11 @@ impl<R> Checked<R> {
         })
     }
 
-    /// Ends a shared hold and begins an exclusive one, which was waited for since `asked`.
+    /// Call after an upgrade that did not wait.
     #[track_caller]
-    pub(super) fn upgraded(&self, asked: Option<u64>) {
+    pub(super) fn upgraded_at_once(&self) {
         let (record, call) = self.begin();
-        thread::with(|thread| end_hold(thread, record, Access::Shared));
-        acquired(record, call.site, Access::Exclusive, asked);
+        upgraded(record, call.site, None);
     }
 
     /// Call before readers are let in. The hold goes on.
@@ -271,6 +296,31 @@ fn check_order(record: &Record, call: Call) {
     while let Some(steps) = thread::with(next_cycle) {
         cycle::raise(&steps, call.may_unwind);
     }
+}
+
+/// Shows this thread as a waiter while `wait` runs. Returns also when that began.
+#[cold]
+fn waiting<T>(
+    record: &Record,
+    site: Site,
+    access: Access,
+    timed: bool,
+    wait: impl FnOnce() -> T,
+) -> (T, Option<u64>) {
+    let call = Seated {
+        site,
+        thread: thread::with(thread::Thread::number),
+        since: now(),
+        exclusive: access == Access::Exclusive,
+    };
+    let lock = record.id;
+    let _listed = waits::list(Wait { lock, call, timed });
+    (wait(), Some(call.since))
+}
+
+fn upgraded(record: &Record, site: Site, asked: Option<u64>) {
+    thread::with(|thread| end_hold(thread, record, Access::Shared));
+    acquired(record, site, Access::Exclusive, asked);
 }
 
 #[inline]

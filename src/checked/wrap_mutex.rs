@@ -21,7 +21,7 @@ unsafe impl<R: RawMutex<Guard = GuardNoSend>> RawMutex for Checked<R> {
     #[inline]
     #[track_caller]
     fn try_lock(&self) -> Option<GuardNoSend> {
-        self.try_acquire(Exclusive, R::try_lock, |_| None)
+        self.try_acquire(Exclusive, R::try_lock)
     }
 
     #[inline]
@@ -57,7 +57,7 @@ where
 
     #[track_caller]
     fn try_lock_for(&self, timeout: Duration) -> Option<GuardNoSend> {
-        self.try_acquire(Exclusive, R::try_lock, |raw| {
+        self.acquire_timed(Exclusive, R::try_lock, |raw| {
             self.sleep_if_held(timeout)?;
             raw.try_lock_for(timeout)
         })
@@ -65,7 +65,7 @@ where
 
     #[track_caller]
     fn try_lock_until(&self, timeout: Instant) -> Option<GuardNoSend> {
-        self.try_acquire(Exclusive, R::try_lock, |raw| {
+        self.acquire_timed(Exclusive, R::try_lock, |raw| {
             self.sleep_if_held(timeout.saturating_duration_since(Instant::now()))?;
             raw.try_lock_until(timeout)
         })

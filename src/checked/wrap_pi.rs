@@ -21,6 +21,6 @@ struct StillHeld<'a>(&'a Checked<Pi>);
 
 impl Drop for StillHeld<'_> {
     fn drop(&mut self) {
-        self.0.try_acquire(Exclusive, |_| Some(()), |_| None);
+        self.0.try_acquire(Exclusive, |_| Some(()));
     }
 }

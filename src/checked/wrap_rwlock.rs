@@ -12,7 +12,6 @@ use lock_api::{
 use super::watcher::Access::{Exclusive, Shared};
 use super::watcher::{Checked, relocked};
 use crate::raw::RwLock;
-use crate::watch::now;
 
 macro_rules! locks {
     ($access:ident: $lock:ident, $try:ident) => {
@@ -25,7 +24,7 @@ macro_rules! locks {
         #[inline]
         #[track_caller]
         fn $try(&self) -> Option<Guard> {
-            self.try_acquire($access, RwLock::$try, |_| None)
+            self.try_acquire($access, RwLock::$try)
         }
     };
 }
@@ -34,7 +33,7 @@ macro_rules! timed_locks {
     ($access:ident, $try:ident: $($lock:ident($time:ty)),+) => {$(
         #[track_caller]
         fn $lock(&self, timeout: $time) -> Option<Guard> {
-            self.try_acquire($access, RwLock::$try, |raw| raw.$lock(timeout))
+            self.acquire_timed($access, RwLock::$try, |raw| raw.$lock(timeout))
         }
     )+};
 }
@@ -52,6 +51,7 @@ macro_rules! unlocks {
 
 macro_rules! downgrades {
     ($($downgrade:ident),+) => {$(
+        #[cfg_attr(feature = "observe", track_caller)]
         unsafe fn $downgrade(&self, guard: Guard) -> Guard {
             self.downgrading();
             // SAFETY: the caller is the writer of this lock, and so of the inner one.
@@ -65,7 +65,7 @@ macro_rules! timed_upgrades {
         #[track_caller]
         unsafe fn $upgrade(&self, guard: Guard, timeout: $time) -> Result<Guard, Guard> {
             // SAFETY: the caller holds the upgradable lock, and still does after a failed attempt.
-            unsafe { self.upgrade_or(guard, |guard| self.inner.$upgrade(guard, timeout)) }
+            unsafe { self.upgrade_or(guard, true, |guard| self.inner.$upgrade(guard, timeout)) }
         }
     )+};
 }
@@ -78,18 +78,12 @@ impl Checked<RwLock> {
     unsafe fn upgrade_or<E>(
         &self,
         guard: Guard,
+        timed: bool,
         wait: impl FnOnce(Guard) -> Result<Guard, E>,
     ) -> Result<Guard, E> {
         // SAFETY: the caller holds the upgradable lock.
-        let (guard, asked) = match unsafe { self.inner.try_upgrade(guard) } {
-            Ok(guard) => (guard, None),
-            Err(guard) => {
-                let asked = now();
-                (wait(guard)?, Some(asked))
-            }
-        };
-        self.upgraded(asked);
-        Ok(guard)
+        let attempt = || unsafe { self.inner.try_upgrade(guard) };
+        self.acquire_upgrade(timed, attempt, wait)
     }
 }
 
@@ -150,7 +144,7 @@ unsafe impl RawRwLockUpgrade for Checked<RwLock> {
         }
         // SAFETY: the caller holds the upgradable lock, and still does after a failed attempt.
         let Ok(guard) = unsafe {
-            self.upgrade_or::<std::convert::Infallible>(guard, |guard| {
+            self.upgrade_or::<std::convert::Infallible>(guard, false, |guard| {
                 Ok(self.inner.upgrade(guard))
             })
         };
@@ -160,7 +154,9 @@ unsafe impl RawRwLockUpgrade for Checked<RwLock> {
     #[track_caller]
     unsafe fn try_upgrade(&self, guard: Guard) -> Result<Guard, Guard> {
         // SAFETY: the caller holds the upgradable lock.
-        unsafe { self.upgrade_or(guard, Err) }
+        let guard = unsafe { self.inner.try_upgrade(guard) }?;
+        self.upgraded_at_once();
+        Ok(guard)
     }
 }
 
@@ -173,6 +169,7 @@ unsafe impl RawRwLockUpgradeFair for Checked<RwLock> {
 unsafe impl RawRwLockUpgradeDowngrade for Checked<RwLock> {
     downgrades!(downgrade_to_upgradable);
 
+    #[cfg_attr(feature = "observe", track_caller)]
     unsafe fn downgrade_upgradable(&self, guard: Guard) -> Guard {
         // SAFETY: the caller holds the upgradable lock, and so the inner one.
         unsafe { self.inner.downgrade_upgradable(guard) }

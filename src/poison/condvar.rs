@@ -14,7 +14,7 @@ use crate::futex::Deadline;
 /// inside an error.
 ///
 /// ```
-/// use futexkit::poison::{Condvar, Mutex};
+#[doc = concat!("use ", this_module!(), "::{Condvar, Mutex};")]
 ///
 /// let (ready, changed) = (Mutex::new(false), Condvar::new());
 /// std::thread::scope(|s| {
@@ -50,11 +50,13 @@ impl Condvar {
     }
 
     /// Unlocks the mutex, waits for a notification and locks the mutex again.
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait<'a, T>(&self, guard: MutexGuard<'a, T>) -> LockResult<MutexGuard<'a, T>> {
         map(self.wait_deadline(guard, None), |(guard, _)| guard)
     }
 
     /// Waits for as long as `condition` is true, or until a wait finds the mutex poisoned.
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_while<'a, T, F: FnMut(&mut T) -> bool>(
         &self,
         mut guard: MutexGuard<'a, T>,
@@ -67,6 +69,7 @@ impl Condvar {
     }
 
     /// [`wait`](Self::wait) for at most `timeout`. Locking the mutex again may take longer.
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_timeout<'a, T>(
         &self,
         guard: MutexGuard<'a, T>,
@@ -77,6 +80,7 @@ impl Condvar {
 
     /// [`wait_timeout`](Self::wait_timeout) in milliseconds. The `bool` is *false* after a timeout.
     #[deprecated = "use `wait_timeout`, as with std"]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_timeout_ms<'a, T>(
         &self,
         guard: MutexGuard<'a, T>,
@@ -88,6 +92,7 @@ impl Condvar {
 
     /// [`wait_while`](Self::wait_while) for at most `timeout`. Unless it returns an error, it
     /// reports a timeout only if the condition is still true.
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_timeout_while<'a, T, F: FnMut(&mut T) -> bool>(
         &self,
         mut guard: MutexGuard<'a, T>,
@@ -104,14 +109,14 @@ impl Condvar {
         Ok((guard, WaitTimeoutResult(false)))
     }
 
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     fn wait_deadline<'a, T>(
         &self,
         guard: MutexGuard<'a, T>,
         deadline: Option<Deadline>,
     ) -> LockResult<(MutexGuard<'a, T>, WaitTimeoutResult)> {
-        MutexGuard::lend(guard, |held| {
-            WaitTimeoutResult(self.0.wait_deadline(held, deadline).timed_out())
-        })
+        let result = MutexGuard::wait(guard, &self.0, deadline);
+        map(result, |(guard, end)| (guard, WaitTimeoutResult(end)))
     }
 }
 
@@ -132,7 +137,7 @@ fn map<T, U>(result: LockResult<T>, change: impl FnOnce(T) -> U) -> LockResult<U
 /// Whether a timed wait on a [`Condvar`] ran out of time.
 ///
 /// ```
-/// use futexkit::poison::{Condvar, Mutex};
+#[doc = concat!("use ", this_module!(), "::{Condvar, Mutex};")]
 ///
 /// let (mutex, timeout) = (Mutex::new(()), std::time::Duration::ZERO);
 /// let (_guard, result) = Condvar::new().wait_timeout(mutex.lock().unwrap(), timeout).unwrap();

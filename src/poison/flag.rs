@@ -8,27 +8,27 @@ use std::thread::panicking;
 
 /// Whether a lock is poisoned. Its accesses are relaxed: an owner sets it before it unlocks, and
 /// the next reads it after it has locked.
-pub(super) struct Flag(AtomicBool);
+pub(crate) struct Flag(AtomicBool);
 
 impl Flag {
     #[inline]
-    pub(super) const fn new() -> Self {
+    pub(crate) const fn new() -> Self {
         Self(AtomicBool::new(false))
     }
 
     #[inline]
-    pub(super) fn is_set(&self) -> bool {
+    pub(crate) fn is_set(&self) -> bool {
         self.0.load(Relaxed)
     }
 
     #[inline]
-    pub(super) fn clear(&self) {
+    pub(crate) fn clear(&self) {
         self.0.store(false, Relaxed);
     }
 
     /// `value`, inside an error if the flag is set.
     #[inline]
-    pub(super) fn wrap<T>(&self, value: T) -> LockResult<T> {
+    pub(crate) fn wrap<T>(&self, value: T) -> LockResult<T> {
         if self.is_set() {
             Err(PoisonError::new(value))
         } else {
@@ -38,12 +38,12 @@ impl Flag {
 
     /// [`wrap`](Self::wrap) for the outcome of a try-lock.
     #[inline]
-    pub(super) fn wrap_try<G>(&self, guard: Option<G>) -> TryLockResult<G> {
+    pub(crate) fn wrap_try<G>(&self, guard: Option<G>) -> TryLockResult<G> {
         Ok(self.wrap(guard.ok_or(TryLockError::WouldBlock)?)?)
     }
 
     /// Writes a lock's `Debug` form. `data` is `None` if the lock is held.
-    pub(super) fn describe(
+    pub(crate) fn describe(
         &self,
         f: &mut fmt::Formatter<'_>,
         name: &str,
@@ -61,7 +61,7 @@ impl Flag {
 
 /// The time for which one thread may change a lock's data. It is about that thread's panics, so
 /// it is neither `Send` nor `Sync`.
-pub(super) struct Tenure {
+pub(crate) struct Tenure {
     /// A destructor that locks while it unwinds still runs to its end, and so poisons nothing.
     began_in_panic: bool,
     thread: PhantomData<*const ()>,
@@ -69,7 +69,7 @@ pub(super) struct Tenure {
 
 impl Tenure {
     #[inline]
-    pub(super) fn begin() -> Self {
+    pub(crate) fn begin() -> Self {
         Self {
             began_in_panic: panicking(),
             thread: PhantomData,
@@ -78,7 +78,7 @@ impl Tenure {
 
     /// Sets `flag` if a panic has cut the tenure short. Call it before the unlock.
     #[inline]
-    pub(super) fn end(&self, flag: &Flag) {
+    pub(crate) fn end(&self, flag: &Flag) {
         if panicking() && !self.began_in_panic {
             flag.0.store(true, Relaxed);
         }

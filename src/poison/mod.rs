@@ -26,6 +26,8 @@
 //! after it took the guard. From then on, until `clear_poison`, each way to reach the data returns
 //! a [`PoisonError`], which holds the guard or the data all the same.
 //!
+//! With the feature `checked`, `checked::poison` has the same interface over the watched locks.
+//!
 //! # Differences from std
 //!
 //! - These are other types, so they cannot be passed to code that asks for std's. That goes for
@@ -36,9 +38,17 @@
 //!   that has waited long.
 //! - Lints that know std's guards by name, such as `let_underscore_lock`, do not know these.
 
+/// For the examples in the files that `checked::poison` compiles too.
+macro_rules! this_module {
+    () => {
+        "futexkit::poison"
+    };
+}
+
 mod condvar;
-mod flag;
+pub(crate) mod flag;
 mod mutex;
+mod raw;
 mod rwlock;
 
 #[doc(no_inline)]

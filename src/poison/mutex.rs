@@ -12,18 +12,22 @@ use std::sync::{LockResult, TryLockResult};
 
 use lock_api::GuardNoSend;
 
-use super::flag::{Flag, Tenure};
-use crate::mutex::aliases as plain;
+use super::raw;
+use crate::condvar::Condvar;
+use crate::futex::Deadline;
+use crate::poison::flag::{Flag, Tenure};
 
 /// [`std::sync::Mutex`]'s interface to a [`futexkit::Mutex`](crate::Mutex).
 ///
 /// ```
-/// let names = futexkit::poison::Mutex::new(Vec::new());
+#[doc = concat!("use ", this_module!(), "::Mutex;")]
+///
+/// let names = Mutex::new(Vec::new());
 /// names.lock().unwrap().push("first");
 /// assert_eq!(names.into_inner().unwrap(), ["first"]);
 /// ```
 pub struct Mutex<T: ?Sized> {
-    plain: plain::Mutex<()>,
+    plain: lock_api::Mutex<raw::Mutex, ()>,
     poison: Flag,
     data: UnsafeCell<T>,
 }
@@ -38,9 +42,10 @@ impl<T: ?Sized> RefUnwindSafe for Mutex<T> {}
 impl<T> Mutex<T> {
     /// An unlocked mutex that holds `value`.
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub const fn new(value: T) -> Self {
         Self {
-            plain: plain::Mutex::new(()),
+            plain: lock_api::Mutex::from_raw(raw::mutex(), ()),
             poison: Flag::new(),
             data: UnsafeCell::new(value),
         }
@@ -55,19 +60,21 @@ impl<T> Mutex<T> {
 impl<T: ?Sized> Mutex<T> {
     /// Waits for the mutex. If it is poisoned, the guard comes inside an error.
     ///
-    /// A thread that already holds it waits for ever.
+    /// A thread that already holds it waits for ever, or in `checked` panics.
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn lock(&self) -> LockResult<MutexGuard<'_, T>> {
         self.poison.wrap(self.adopt(self.plain.lock()))
     }
 
     /// [`lock`](Self::lock), but it returns `WouldBlock` where that would wait.
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn try_lock(&self) -> TryLockResult<MutexGuard<'_, T>> {
         self.poison.wrap_try(self.try_guard())
     }
 
-    /// Whether the mutex is [poisoned](super#poisoning). Other threads can change that at any time.
+    /// Whether the mutex is [poisoned](crate::poison#poisoning). Other threads can change that at any time.
     #[inline]
     pub fn is_poisoned(&self) -> bool {
         self.poison.is_set()
@@ -85,13 +92,14 @@ impl<T: ?Sized> Mutex<T> {
     }
 
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     fn try_guard(&self) -> Option<MutexGuard<'_, T>> {
         self.plain.try_lock().map(|held| self.adopt(held))
     }
 
     /// Takes over the guard of `self.plain`.
     #[inline]
-    fn adopt(&self, held: plain::MutexGuard<'_, ()>) -> MutexGuard<'_, T> {
+    fn adopt(&self, held: lock_api::MutexGuard<'_, raw::Mutex, ()>) -> MutexGuard<'_, T> {
         std::mem::forget(held);
         MutexGuard {
             mutex: self,
@@ -101,12 +109,14 @@ impl<T: ?Sized> Mutex<T> {
 }
 
 impl<T: Default> Default for Mutex<T> {
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     fn default() -> Self {
         Self::new(T::default())
     }
 }
 
 impl<T> From<T> for Mutex<T> {
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     fn from(value: T) -> Self {
         Self::new(value)
     }
@@ -129,19 +139,21 @@ pub struct MutexGuard<'a, T: ?Sized> {
 // SAFETY: a shared guard gives only `&T`.
 unsafe impl<T: ?Sized + Sync> Sync for MutexGuard<'_, T> {}
 
-impl<'a, T: ?Sized> MutexGuard<'a, T> {
-    /// Lends the plain guard to `wait`, which may unlock it for a while. The mutex may have been
-    /// poisoned meanwhile, so the guard comes back as from `lock`, with what `wait` returned.
-    pub(super) fn lend<U>(
+impl<T: ?Sized> MutexGuard<'_, T> {
+    /// Waits on `condvar`. The mutex may have been poisoned meanwhile, so the guard comes back as
+    /// from `lock`, with whether the wait timed out.
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
+    pub(super) fn wait(
         guard: Self,
-        wait: impl FnOnce(&mut plain::MutexGuard<'a, ()>) -> U,
-    ) -> LockResult<(Self, U)> {
+        condvar: &Condvar,
+        deadline: Option<Deadline>,
+    ) -> LockResult<(Self, bool)> {
         let mutex = guard.mutex;
         // SAFETY: `guard` holds the lock, and its plain guard was forgotten. This one is not
-        // dropped either, and holds the lock again when `wait` returns or unwinds.
+        // dropped either, and holds the lock again when the wait returns or unwinds.
         let held = unsafe { mutex.plain.make_guard_unchecked(GuardNoSend::new()) };
-        let outcome = wait(&mut ManuallyDrop::new(held));
-        mutex.poison.wrap((guard, outcome))
+        let end = condvar.wait_deadline(&mut ManuallyDrop::new(held), deadline);
+        mutex.poison.wrap((guard, end.timed_out()))
     }
 }
 

@@ -9,16 +9,19 @@ use std::sync::{LockResult, TryLockResult};
 
 use lock_api::{GuardNoSend, RawRwLock, RawRwLockDowngrade};
 
-use super::flag::{Flag, Tenure};
-use crate::rwlock::RwLock as Raw;
+use super::raw::{self, RwLock as Raw};
+use crate::poison::flag::{Flag, Tenure};
 
 /// [`std::sync::RwLock`]'s interface to a [`futexkit::RwLock`](crate::RwLock). Only a writer's
 /// panic poisons it.
 ///
 /// As with std's, a thread that takes a second read guard deadlocks if a writer waits in between.
+/// In `checked` it panics.
 ///
 /// ```
-/// let limit = futexkit::poison::RwLock::new(1);
+#[doc = concat!("use ", this_module!(), "::RwLock;")]
+///
+/// let limit = RwLock::new(1);
 /// *limit.write().unwrap() += 1;
 /// assert_eq!(*limit.read().unwrap(), 2);
 /// ```
@@ -38,9 +41,10 @@ impl<T: ?Sized> RefUnwindSafe for RwLock<T> {}
 impl<T> RwLock<T> {
     /// An unlocked lock that holds `value`.
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub const fn new(value: T) -> Self {
         Self {
-            raw: Raw::INIT,
+            raw: raw::rwlock(),
             poison: Flag::new(),
             data: UnsafeCell::new(value),
         }
@@ -59,30 +63,34 @@ impl<T: ?Sized> RwLock<T> {
     ///
     /// If 131,071 read guards exist already.
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn read(&self) -> LockResult<RwLockReadGuard<'_, T>> {
         self.poison.wrap(self.reader(self.raw.lock_shared()))
     }
 
     /// [`read`](Self::read), but it returns `WouldBlock` where that would wait or panic.
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn try_read(&self) -> TryLockResult<RwLockReadGuard<'_, T>> {
         self.poison.wrap_try(self.try_reader())
     }
 
     /// Waits to hold the lock alone. If it is poisoned, the guard comes inside an error.
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn write(&self) -> LockResult<RwLockWriteGuard<'_, T>> {
         self.poison.wrap(self.writer(self.raw.lock_exclusive()))
     }
 
     /// [`write`](Self::write), but it returns `WouldBlock` where that would wait.
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn try_write(&self) -> TryLockResult<RwLockWriteGuard<'_, T>> {
         let held = self.raw.try_lock_exclusive();
         self.poison.wrap_try(held.map(|held| self.writer(held)))
     }
 
-    /// Whether the lock is [poisoned](super#poisoning). Other threads can change that at any time.
+    /// Whether the lock is [poisoned](crate::poison#poisoning). Other threads can change that at any time.
     #[inline]
     pub fn is_poisoned(&self) -> bool {
         self.poison.is_set()
@@ -100,6 +108,7 @@ impl<T: ?Sized> RwLock<T> {
     }
 
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     fn try_reader(&self) -> Option<RwLockReadGuard<'_, T>> {
         self.raw.try_lock_shared().map(|held| self.reader(held))
     }
@@ -125,12 +134,14 @@ impl<T: ?Sized> RwLock<T> {
 }
 
 impl<T: Default> Default for RwLock<T> {
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     fn default() -> Self {
         Self::new(T::default())
     }
 }
 
 impl<T> From<T> for RwLock<T> {
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     fn from(value: T) -> Self {
         Self::new(value)
     }
@@ -199,6 +210,7 @@ unsafe impl<T: ?Sized + Sync> Sync for RwLockWriteGuard<'_, T> {}
 impl<'a, T: ?Sized> RwLockWriteGuard<'a, T> {
     /// Turns the guard into a read guard, with no other writer in between. This never poisons.
     #[inline]
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn downgrade(guard: Self) -> RwLockReadGuard<'a, T> {
         let lock = guard.lock;
         std::mem::forget(guard);

@@ -157,7 +157,8 @@ fn fork_passes_a_handler_that_holds_the_allocator() {
             many.iter()
                 .for_each(|brief| drop((lasting.lock(), brief.lock())));
             set_handler(|cycle| panic!("{cycle}"));
-            assert!(report().locks.len() > many.len());
+            let alive: u64 = report().locks.iter().map(|it| it.alive).sum();
+            assert!(alive > many.len() as u64);
         };
         churn();
         IS_GUARDED.store(true, Relaxed);

@@ -42,6 +42,7 @@ mod lifetime;
 mod order;
 mod owner;
 mod pi_condvar;
+mod poison;
 mod report;
 
 /// The message of the panic that `body` must end in.

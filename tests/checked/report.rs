@@ -1,10 +1,10 @@
 //! The contention figures.
 
-use crate::support::process::isolated;
-use crate::support::threads::{sleeper, spawn};
-use crate::support::{SHORT, leak};
+use crate::support::process::{forked, isolated};
+use crate::support::threads::{join_all, sleeper, spawn};
+use crate::support::{NEVER, SHORT, eventually, leak};
 use crate::{assert_names_lines, row};
-use futexkit::checked::*;
+use futexkit::checked::{RwLockUpgradableReadGuard as Up, *};
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
@@ -13,6 +13,8 @@ watched!(
     waits_and_holds_are_counted_at_their_sites,
     condvar_wait_is_not_hold_time,
     dropped_locks_are_folded_by_name,
+    living_locks_are_merged_by_name,
+    every_kind_of_wait_is_listed,
     readers_lose_no_count,
     table_escapes_control_characters,
 );
@@ -77,6 +79,111 @@ fn dropped_locks_are_folded_by_name() {
     let lock = row("short-lived");
     assert_eq!((lock.dropped, lock.acquisitions, lock.contended), (3, 6, 3));
     assert_eq!((lock.sites.len(), lock.sites[0].contended), (1, 3));
+}
+
+fn living_locks_are_merged_by_name() {
+    let [a, b, c] = leak([(); 3].map(|()| Mutex::named("namesake", ())));
+    drop(c.lock());
+    let guards = (a.lock(), b.lock());
+    let waiter = spawn(|| drop(b.lock()));
+    eventually("it waits", || row("namesake").waiters.len() == 1);
+    let lock = row("namesake");
+    assert_eq!((lock.alive, lock.dropped, lock.acquisitions), (3, 0, 3));
+    let ids = [a, b].map(|it| it.holders()[0].lock_id);
+    assert!(ids[0] != ids[1] && lock.holders.iter().map(|it| it.lock_id).eq(ids));
+    assert_eq!(lock.waiters[0].lock_id, ids[1]);
+    let (table, id, thread) = (report().to_string(), ids[1], waiter.tid());
+    assert!(table.contains("1  namesake (3 locks)"), "{table}");
+    assert!(table.contains(&format!("#{id} wanted by thread {thread}")));
+    drop(guards);
+    waiter.join();
+}
+
+fn every_kind_of_wait_is_listed() {
+    let lock = leak(RwLock::named("awaited", ()));
+    let waiters = || row("awaited").waiters;
+    let guard = lock.read();
+    #[rustfmt::skip]
+    let calls: [(fn(&_), _, _); 4] = [
+        (|it: &RwLock<()>| drop(Up::upgrade(it.upgradable_read())), line!(), (true, false)),
+        (|it: &RwLock<()>| drop(it.try_write_for(NEVER)), line!(), (true, true)),
+        (|it: &RwLock<()>| drop(it.upgradable_read()), line!(), (false, false)),
+        (|it: &RwLock<()>| drop(it.write()), line!(), (true, false)),
+    ];
+    let mut threads = Vec::new();
+    for (index, (call, line, how)) in calls.into_iter().enumerate() {
+        threads.push(spawn(move || call(lock)));
+        eventually("it is listed", || waiters().len() > index);
+        let id = threads[index].tid() as u32;
+        let it = waiters().into_iter().find(|it| it.thread_id == id).unwrap();
+        assert_eq!((it.site.line(), (it.exclusive, it.timed)), (line, how));
+    }
+    assert!(lock.try_write_for(SHORT).is_none());
+    assert_eq!(waiters().len(), 4);
+    drop(guard);
+    join_all(threads);
+    assert!(waiters().is_empty());
+}
+
+#[test]
+fn live_deadlock_comes_first_and_stays_with_the_parent() {
+    isolated(|| {
+        set_handler(|_| ());
+        drop_after_a_wait("past", Duration::ZERO);
+        let (a, b) = leak((Mutex::named("a", ()), Mutex::named("b", ())));
+        let meet = leak(Barrier::new(2));
+        for (first, second) in [(a, b), (b, a)] {
+            spawn(move || drop((first.lock(), meet.wait(), second.lock())));
+        }
+        let are_awaited = |locks: &[LockReport]| locks.iter().all(|it| it.waiters.len() == 1);
+        eventually("both come first", || {
+            report().locks.get(..2).is_some_and(are_awaited)
+        });
+        for (held, wanted) in [(row("a"), row("b")), (row("b"), row("a"))] {
+            assert_eq!(held.holders[0].thread_id, wanted.waiters[0].thread_id);
+        }
+        // SAFETY: the process is isolated, and its other threads only wait for those two locks.
+        unsafe { forked(|| assert!(row("a").waiters.is_empty())) };
+    });
+}
+
+/// Later versions of the crate may add to the stored form, but must keep all of this.
+#[cfg(feature = "serde")]
+#[test]
+fn serialised_report_has_all_that_the_stored_sample_has() {
+    use serde_json::Value;
+
+    fn covers(now: &Value, sample: &Value) -> bool {
+        match (now, sample) {
+            (_, Value::Object(fields)) => fields.iter().all(|(key, it)| covers(&now[key], it)),
+            (_, Value::Array(items)) => covers(&now[0], &items[0]),
+            _ => std::mem::discriminant(now) == std::mem::discriminant(sample),
+        }
+    }
+
+    isolated(|| {
+        let mutex = leak(Mutex::named("stored", ()));
+        let contend = || {
+            let guard = mutex.lock();
+            let waiter = spawn(|| drop(mutex.lock()));
+            eventually("it waits", || !row("stored").waiters.is_empty());
+            let report = report();
+            drop(guard);
+            waiter.join();
+            report
+        };
+        let (_, report) = (contend(), contend());
+        let now = serde_json::to_value(&report).unwrap();
+        let sample = serde_json::from_str(include_str!("report-v1.json")).unwrap();
+        assert!(covers(&now, &sample), "{now:#}");
+        assert_eq!(now["version"], 1);
+        let (lock, stored) = (&report.locks[0], &now["locks"][0]);
+        assert_eq!(stored["total_wait"], lock.total_wait.as_secs_f64());
+        assert_eq!(
+            stored["waiters"][0]["site"]["line"],
+            lock.waiters[0].site.line()
+        );
+    });
 }
 
 fn readers_lose_no_count() {

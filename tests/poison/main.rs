@@ -1,7 +1,7 @@
-//! `futexkit::poison` against `std::sync`. The same files are compiled and run over each, so a
-//! test that is wrong about std fails too.
+//! `futexkit::poison` and `checked::poison` against `std::sync`. The same files are compiled and run
+//! over each, so a test that is wrong about std fails too.
 #![cfg(not(loom))]
-#![expect(clippy::duplicate_mod, reason = "each file is used twice")]
+#![expect(clippy::duplicate_mod, reason = "each file is used for each")]
 
 #[path = "../support/mod.rs"]
 mod support;
@@ -29,8 +29,23 @@ mod with_std {
 mod with_futexkit {
     use futexkit::poison as sync;
     mod behaviour;
+    #[cfg(feature = "observe")]
+    mod observed;
     mod types;
 }
+
+#[cfg(feature = "checked")]
+#[path = "."]
+mod with_checked {
+    use futexkit::checked::poison as sync;
+    mod behaviour;
+    #[cfg(feature = "observe")]
+    mod observed;
+    mod types;
+}
+
+#[cfg(feature = "observe")]
+mod own_notes;
 
 use futexkit::{poison, raw};
 use static_assertions::assert_eq_size;
