@@ -32,6 +32,7 @@ impl Waiters {
     /// # Safety
     ///
     /// The caller holds `mutex`, and leaves its data alone during the call.
+    #[track_caller]
     pub unsafe fn wait(&self, mutex: &RawMutex, wait: Wait) -> bool {
         let address = std::ptr::from_ref(mutex).addr();
         if self.mutex.load(Relaxed) != address {

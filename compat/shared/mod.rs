@@ -9,10 +9,14 @@ compile_error!(
 
 pub mod aliases;
 pub mod condvar;
+#[cfg(feature = "deadlock_detection")]
+pub mod deadlock;
 pub mod mutex;
 pub mod once;
 pub mod request;
 pub mod rwlock;
+#[cfg(feature = "deadlock_detection")]
+mod stack;
 pub mod thread_id;
 #[cfg_attr(not(feature = "deadlock_detection"), path = "unwatched.rs")]
 pub mod watch;
@@ -24,7 +28,10 @@ pub use lock_api::GuardNoSend as Guard;
 pub use lock_api::GuardSend as Guard;
 
 /// Marks every method `#[inline]`, and keeps rustfmt from spreading a table of one-line methods.
+///
+/// `#[track_caller]` carries the program's line to futexkit's feature `observe`. It has no `cfg`, here or
+/// further down, since any crate may turn that feature on. Inlining removes it where it is not used.
 macro_rules! inlined {
-    ($($method:item)*) => { $(#[inline] $method)* };
+    ($($method:item)*) => { $(#[inline] #[track_caller] $method)* };
 }
 pub(crate) use inlined;

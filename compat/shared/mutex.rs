@@ -4,9 +4,9 @@ use std::panic::RefUnwindSafe;
 
 use futexkit::bridge::Lock;
 use futexkit::lock_api::{self as api, GuardNoSend, RawMutexFair};
-use futexkit::raw::{Queue, TwoPhase};
+use futexkit::raw::{Queue, RwLock, TwoPhase};
 
-use super::request::{Mode, Wait};
+use super::request::{Claim, Mode, Request, Wait};
 use super::watch;
 
 /// The raw lock of [`Mutex`](crate::Mutex): futexkit's two-phase lock.
@@ -46,18 +46,34 @@ impl RawFairMutex {
 /// A futexkit mutex that the deadlock detector sees.
 pub(crate) struct Watched<R>(R);
 
-impl<R: Lock + RawMutexFair> Watched<R> {
+impl<R: Lock> Request for &Watched<R> {
     #[inline(always)]
-    pub fn acquire(&self, wait: Wait) -> bool {
-        let attempt = |wait: Wait| match wait {
+    #[track_caller]
+    fn attempt(self, wait: Wait) -> bool {
+        match wait {
             Wait::Forever => {
                 self.0.lock();
                 true
             }
             Wait::No => self.0.try_lock().is_some(),
             _ => self.0.try_lock().is_some() || self.0.lock_contended(wait.deadline()),
-        };
-        watch::acquire(self, Mode::Write, wait, attempt, || false)
+        }
+    }
+
+    fn claim(self) -> Claim {
+        (std::ptr::from_ref(self).addr(), Mode::Write)
+    }
+
+    fn rwlock(&self) -> Option<&RwLock> {
+        None
+    }
+}
+
+impl<R: Lock + RawMutexFair> Watched<R> {
+    #[inline(always)]
+    #[track_caller]
+    pub fn acquire(&self, wait: Wait) -> bool {
+        watch::acquire(self, wait)
     }
 
     /// # Safety

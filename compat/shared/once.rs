@@ -61,6 +61,7 @@ impl Once {
     ///
     /// If the last closure panicked.
     #[inline]
+    #[track_caller]
     pub fn call_once<F>(&self, f: F)
     where
         F: FnOnce(),
@@ -72,6 +73,7 @@ impl Once {
 
     /// [`call_once`](Self::call_once), but after a panic it runs `f` and tells it so.
     #[inline]
+    #[track_caller]
     pub fn call_once_force<F>(&self, f: F)
     where
         F: FnOnce(OnceState),
@@ -82,6 +84,7 @@ impl Once {
     }
 
     #[cold]
+    #[track_caller]
     fn run(&self, force: bool, f: impl FnOnce(OnceState)) {
         let _running = self.running.lock();
         let before = self.checked_state(force);

@@ -3,9 +3,25 @@
 use std::time::{Duration, Instant};
 
 use futexkit::futex::Deadline;
+use futexkit::raw;
+
+/// A lock and a way to take it. A closure would lose the caller's line.
+#[cfg_attr(not(feature = "deadlock_detection"), expect(dead_code))]
+pub trait Request: Copy {
+    /// Returns whether it took the lock.
+    fn attempt(self, wait: Wait) -> bool;
+
+    fn claim(self) -> Claim;
+
+    /// `None` for a mutex.
+    fn rwlock(&self) -> Option<&raw::RwLock>;
+}
+
+/// A lock's address, and a way to hold it.
+pub type Claim = (usize, Mode);
 
 /// A way to hold a lock.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Mode {
     Read,
     /// A read that passes a waiting writer.

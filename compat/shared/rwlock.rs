@@ -7,7 +7,7 @@ use futexkit::lock_api::{
 };
 use futexkit::raw;
 
-use super::request::{Mode, Wait};
+use super::request::{Claim, Mode, Request, Wait};
 use super::watch;
 
 const HELD: GuardNoSend = GuardNoSend::new();
@@ -22,12 +22,13 @@ impl Watched {
     }
 
     #[inline(always)]
+    #[track_caller]
     pub fn acquire(&self, mode: Mode, wait: Wait) -> bool {
-        let attempt = |wait| self.attempt(mode, wait).is_some();
-        watch::acquire(self, mode, wait, attempt, || bridge::is_closed(&self.0))
+        watch::acquire(Take(self, mode), wait)
     }
 
     #[inline(always)]
+    #[track_caller]
     fn attempt(&self, mode: Mode, wait: Wait) -> Option<GuardNoSend> {
         let lock = &self.0;
         match (mode, wait) {
@@ -75,20 +76,11 @@ impl Watched {
     ///
     /// The caller holds the upgradable lock.
     #[inline(always)]
+    #[track_caller]
     pub unsafe fn upgrade(&self, wait: Wait) -> bool {
-        // SAFETY: the caller's promise. A failed attempt keeps the upgradable lock.
-        let attempt = |wait| unsafe {
-            match wait {
-                Wait::No => self.0.try_upgrade(HELD),
-                Wait::For(time) => self.0.try_upgrade_for(HELD, time),
-                Wait::Until(end) => self.0.try_upgrade_until(HELD, end),
-                Wait::Forever => Ok(self.0.upgrade(HELD)),
-            }
-            .is_ok()
-        };
         // To the detector this is a plain writer, which must not seem to wait for itself.
         watch::release(self, Mode::Upgradable);
-        let upgraded = watch::acquire(self, Mode::Write, wait, attempt, || false);
+        let upgraded = watch::acquire(Upgrade(self), wait);
         if !upgraded {
             watch::hold(self, Mode::Upgradable);
         }
@@ -99,6 +91,7 @@ impl Watched {
     ///
     /// The caller holds the lock in the mode `from`, and `to` is a weaker one.
     #[inline(always)]
+    #[track_caller]
     pub unsafe fn downgrade(&self, from: Mode, to: Mode) {
         watch::release(self, from);
         // SAFETY: the caller's promise.
@@ -115,5 +108,54 @@ impl Watched {
     #[inline]
     pub fn is_held(&self) -> bool {
         self.0.is_locked()
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Take<'a>(&'a Watched, Mode);
+
+impl Request for Take<'_> {
+    #[inline(always)]
+    #[track_caller]
+    fn attempt(self, wait: Wait) -> bool {
+        self.0.attempt(self.1, wait).is_some()
+    }
+
+    fn claim(self) -> Claim {
+        (std::ptr::from_ref(self.0).addr(), self.1)
+    }
+
+    fn rwlock(&self) -> Option<&raw::RwLock> {
+        Some(&self.0.0)
+    }
+}
+
+/// Made only by a thread that holds the upgradable lock, and not used again after it succeeds.
+#[derive(Clone, Copy)]
+struct Upgrade<'a>(&'a Watched);
+
+impl Request for Upgrade<'_> {
+    #[inline(always)]
+    #[track_caller]
+    fn attempt(self, wait: Wait) -> bool {
+        let lock = &self.0.0;
+        // SAFETY: this thread holds the upgradable lock, and a failed attempt keeps it.
+        unsafe {
+            match wait {
+                Wait::No => lock.try_upgrade(HELD),
+                Wait::For(time) => lock.try_upgrade_for(HELD, time),
+                Wait::Until(end) => lock.try_upgrade_until(HELD, end),
+                Wait::Forever => Ok(lock.upgrade(HELD)),
+            }
+            .is_ok()
+        }
+    }
+
+    fn claim(self) -> Claim {
+        Take(self.0, Mode::Write).claim()
+    }
+
+    fn rwlock(&self) -> Option<&raw::RwLock> {
+        Some(&self.0.0)
     }
 }

@@ -1,16 +1,11 @@
 //! `watch.rs` without the feature `deadlock_detection`: it costs nothing.
 
-use super::request::{Mode, Wait};
+use super::request::{Mode, Request, Wait};
 
 #[inline(always)]
-pub fn acquire<L>(
-    _: &L,
-    _: Mode,
-    wait: Wait,
-    attempt: impl Fn(Wait) -> bool,
-    _is_closed: impl Fn() -> bool,
-) -> bool {
-    attempt(wait)
+#[track_caller]
+pub fn acquire(request: impl Request, wait: Wait) -> bool {
+    request.attempt(wait)
 }
 
 #[inline(always)]

@@ -1,90 +1,160 @@
-//! The deadlock detector.
+//! What each thread shows to the deadlock detector.
 //!
-//! A thread lists its holds privately. Before it waits it publishes that list, what it wants and
-//! its backtrace. It releases nothing until it has withdrawn them. So a thread that wants what a
+//! A thread lists its holds privately. Before it waits it publishes that list and what it wants, in a
+//! slot of its own. It releases nothing until it has withdrawn them. So a thread that wants what a
 //! published list excludes does not have it yet, and a cycle of such threads is a deadlock.
 //!
 //! A reader can also be stuck behind a writer that only waits. The lists cannot show that, since
 //! the reader may have got in first. So the reader itself looks at the lock, every `RECHECK`. If
 //! it is closed while a published thread reads it, then a writer waits for that *witness*, and the
-//! reader is stuck for as long as the witness is.
+//! reader is stuck for as long as the witness is. No other wait is given a timeout.
+//!
+//! Nobody waits for a thread that holds nothing, unless it is such a writer. So it publishes nothing.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
 use std::thread::{self, ThreadId};
 use std::time::Duration;
 
-use backtrace::Backtrace;
-use petgraph::{Graph, algo::kosaraju_scc};
+use futexkit::observe::hooks;
+use futexkit::{Mutex, MutexGuard, bridge, raw};
+use futexkit_sys::os;
 
-use super::request::{Mode, Wait};
+use super::request::{Claim, Mode, Request, Wait};
+use super::stack::{self, Mark};
 
 /// Trades a waiting reader's wake-ups against how soon its deadlock can be seen.
 const RECHECK: Duration = Duration::from_millis(20);
 
-/// A lock's address, and a way to hold it.
-type Claim = (usize, Mode);
-
-struct Waiter {
-    thread: ThreadId,
-    holds: Vec<Claim>,
-    wants: Claim,
-    timed: bool,
+/// One thread's latest wait.
+pub struct Waiter {
+    pub thread: ThreadId,
+    pub holds: Vec<Claim>,
+    /// None once the wait is over.
+    wants: Option<Claim>,
+    /// A forked child ignores its parent's waits.
+    generation: u32,
+    /// How many waits came before.
+    number: u64,
+    pub timed: bool,
     /// None for a timed wait, and once the thread has been reported.
-    backtrace: Option<Backtrace>,
-    witness: Option<Ticket>,
+    pub mark: Option<Mark>,
+    pub witness: Option<Ticket>,
 }
 
 /// Names one wait. It is never reused.
-type Ticket = u64;
-type Waiters = BTreeMap<Ticket, Waiter>;
+pub type Ticket = (ThreadId, u64);
 
-static WAITERS: futexkit::Mutex<Waiters> = futexkit::Mutex::new(BTreeMap::new());
+impl Waiter {
+    pub fn ticket(&self) -> Ticket {
+        (self.thread, self.number)
+    }
+}
+
+/// By address. It is locked before any slot, and whoever locks several slots holds it.
+static SLOTS: Mutex<BTreeMap<usize, Arc<Mutex<Waiter>>>> = Mutex::new(BTreeMap::new());
+
+/// A thread's entry in `SLOTS`.
+struct Slot(Arc<Mutex<Waiter>>);
+
+impl Slot {
+    fn new() -> Self {
+        let waiter = Arc::new(Mutex::new(Waiter {
+            thread: thread::current().id(),
+            holds: Vec::new(),
+            wants: None,
+            generation: 0,
+            number: 0,
+            timed: false,
+            mark: None,
+            witness: None,
+        }));
+        SLOTS.lock().insert(address(&*waiter), Arc::clone(&waiter));
+        Self(waiter)
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        SLOTS.lock().remove(&address(&*self.0));
+    }
+}
 
 thread_local! {
-    /// Locks that are taken after its destructor has run go unseen.
+    /// Locks that are taken after either's destructor has run go unseen.
     static HOLDS: RefCell<Vec<Claim>> = const { RefCell::new(Vec::new()) };
+    static SLOT: Slot = Slot::new();
 }
 
 fn address<L>(lock: &L) -> usize {
     std::ptr::from_ref(lock).addr()
 }
 
-/// Takes `lock` by way of `attempt`, and records the hold.
-pub fn acquire<L>(
-    lock: &L,
-    mode: Mode,
-    wait: Wait,
-    attempt: impl Fn(Wait) -> bool,
-    is_closed: impl Fn() -> bool,
-) -> bool {
-    let acquired = attempt(Wait::No)
-        || wait != Wait::No && {
-            let published = Published::new((address(lock), mode), wait != Wait::Forever);
-            if wait == Wait::Forever && matches!(mode, Mode::Read | Mode::Upgradable) {
-                published.look_for_witness(&is_closed);
-                while !attempt(Wait::For(RECHECK)) {
-                    published.look_for_witness(&is_closed);
-                }
-                true
-            } else {
-                attempt(wait)
-            }
-        };
+/// Shows `look` each waiting thread and what it wants. No wait is withdrawn meanwhile.
+pub fn with_waiters<T>(look: impl FnOnce(&mut [(Claim, MutexGuard<'_, Waiter>)]) -> T) -> T {
+    let (slots, generation) = (SLOTS.lock(), os::generation());
+    let mut waiters: Vec<_> = (slots.values().map(|slot| slot.lock()))
+        .filter(|waiter| waiter.generation == generation)
+        .filter_map(|waiter| Some((waiter.wants?, waiter)))
+        .collect();
+    look(&mut waiters)
+}
+
+/// Takes the lock, and records the hold.
+#[inline]
+#[track_caller]
+pub fn acquire(request: impl Request, wait: Wait) -> bool {
+    let acquired = request.attempt(Wait::No) || wait != Wait::No && contend(request, wait);
     if acquired {
-        hold(lock, mode);
+        record(request.claim());
     }
     acquired
 }
 
+#[cold]
+#[track_caller]
+fn contend(request: impl Request, wait: Wait) -> bool {
+    let _caller = hooks::caller();
+    let (wants, rwlock) = (request.claim(), request.rwlock());
+    let is_writer = rwlock.is_some() && wants.1 == Mode::Write;
+    if !is_writer
+        && !HOLDS
+            .try_with(|it| !it.borrow().is_empty())
+            .unwrap_or(false)
+    {
+        return request.attempt(wait);
+    }
+    let in_sight = |slot: &Slot| {
+        if wait != Wait::Forever {
+            let _published = Published::new(slot, wants, None);
+            return request.attempt(wait);
+        }
+        stack::marked(|mark| {
+            let published = Published::new(slot, wants, Some(mark));
+            let (Some(lock), Mode::Read | Mode::Upgradable) = (rwlock, wants.1) else {
+                return request.attempt(wait);
+            };
+            while !request.attempt(Wait::For(RECHECK)) {
+                published.look_for_witness(wants.0, lock);
+            }
+            true
+        })
+    };
+    (SLOT.try_with(in_sight)).unwrap_or_else(|_| request.attempt(wait))
+}
+
 /// Records a hold.
 pub fn hold<L>(lock: &L, mode: Mode) {
+    record((address(lock), mode));
+}
+
+fn record((lock, mode): Claim) {
     let mode = match mode {
         Mode::Recursive => Mode::Read,
         other => other,
     };
-    _ = HOLDS.try_with(|holds| holds.borrow_mut().push((address(lock), mode)));
+    _ = HOLDS.try_with(|holds| holds.borrow_mut().push((lock, mode)));
 }
 
 /// Forgets a hold. A recursive read is released as a plain one.
@@ -97,111 +167,40 @@ pub fn release<L>(lock: &L, mode: Mode) {
     });
 }
 
-/// This thread's entry in `WAITERS`.
-struct Published(Ticket);
+/// Keeps a wait in this thread's slot while it lives.
+struct Published<'a>(&'a Mutex<Waiter>);
 
-impl Published {
-    fn new(wants: Claim, timed: bool) -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
-        let waiter = Waiter {
-            thread: thread::current().id(),
-            holds: (HOLDS.try_with(|holds| holds.borrow().clone())).unwrap_or_default(),
-            wants,
-            timed,
-            backtrace: (!timed).then(Backtrace::new_unresolved),
-            witness: None,
-        };
-        let ticket = NEXT.fetch_add(1, Relaxed);
-        WAITERS.lock().insert(ticket, waiter);
-        Self(ticket)
+impl<'a> Published<'a> {
+    fn new(slot: &'a Slot, wants: Claim, mark: Option<Mark>) -> Self {
+        let waiter = &mut *slot.0.lock();
+        waiter.holds.clear();
+        _ = HOLDS.try_with(|holds| waiter.holds.extend_from_slice(&holds.borrow()));
+        waiter.wants = Some(wants);
+        waiter.generation = os::generation();
+        waiter.number += 1;
+        waiter.timed = mark.is_none();
+        waiter.mark = mark;
+        waiter.witness = None;
+        Self(&slot.0)
     }
 
-    fn look_for_witness(&self, is_closed: impl Fn() -> bool) {
-        let mut waiters = WAITERS.lock();
-        let (lock, _) = waiters[&self.0].wants;
-        // A writer that will give up opens the lock again.
-        let may_open = (waiters.values()).any(|it| it.timed && it.wants == (lock, Mode::Write));
-        let witness = (waiters.iter())
-            .find(|(_, it)| !it.timed && it.holds.contains(&(lock, Mode::Read)))
-            .map(|(&ticket, _)| ticket)
-            .filter(|_| !may_open && is_closed());
-        waiters.entry(self.0).and_modify(|it| it.witness = witness);
+    /// Call between attempts, when this thread is known to be outside the lock.
+    fn look_for_witness(&self, key: usize, lock: &raw::RwLock) {
+        let witness = with_waiters(|waiters| {
+            // A writer that will give up opens the lock again.
+            let may_open =
+                (waiters.iter()).any(|(wants, it)| it.timed && *wants == (key, Mode::Write));
+            (waiters.iter())
+                .find(|(_, it)| !it.timed && it.holds.contains(&(key, Mode::Read)))
+                .map(|(_, it)| it.ticket())
+                .filter(|_| !may_open && bridge::is_closed(lock))
+        });
+        self.0.lock().witness = witness;
     }
 }
 
-impl Drop for Published {
+impl Drop for Published<'_> {
     fn drop(&mut self) {
-        WAITERS.lock().remove(&self.0);
+        self.0.lock().wants = None;
     }
-}
-
-impl Waiter {
-    fn waits_for(&self, other: &Self, waiters: &Waiters) -> bool {
-        let (lock, mode) = self.wants;
-        let excluded_by: &[Mode] = match mode {
-            Mode::Read | Mode::Recursive => &[Mode::Write],
-            Mode::Upgradable => &[Mode::Write, Mode::Upgradable],
-            Mode::Write => &[Mode::Write, Mode::Upgradable, Mode::Read],
-        };
-        let behind_writer = || self.witness.is_some_and(|it| waiters.contains_key(&it));
-        (excluded_by.iter()).any(|&mode| other.holds.contains(&(lock, mode)))
-            || other.wants == (lock, Mode::Write) && behind_writer()
-    }
-}
-
-/// One thread of a deadlock.
-pub struct DeadlockedThread {
-    thread: ThreadId,
-    backtrace: Backtrace,
-}
-
-impl DeadlockedThread {
-    /// Which thread it is.
-    pub fn thread_id(&self) -> ThreadId {
-        self.thread
-    }
-
-    /// Where it waits.
-    pub fn backtrace(&self) -> &Backtrace {
-        &self.backtrace
-    }
-}
-
-/// The groups of threads that wait for each other, with no timeout, on this crate's locks.
-///
-/// Each group is reported once, and its threads stay blocked. A reader that is stuck behind a
-/// waiting writer goes unseen while another writer waits for that lock with a timeout.
-///
-/// With this feature every lock call that has to wait captures a backtrace first, which takes
-/// some microseconds.
-pub fn check_deadlock() -> Vec<Vec<DeadlockedThread>> {
-    let mut waiters = WAITERS.lock();
-    let mut graph = Graph::new();
-    let nodes: Vec<_> = (waiters.iter())
-        .filter(|(_, waiter)| waiter.backtrace.is_some())
-        .map(|(&ticket, waiter)| (graph.add_node(ticket), waiter))
-        .collect();
-    for &(from, waiter) in &nodes {
-        for &(to, other) in &nodes {
-            if waiter.waits_for(other, &waiters) {
-                graph.add_edge(from, to, ());
-            }
-        }
-    }
-    let mut report = |node| {
-        let waiter = waiters.get_mut(&graph[node])?;
-        Some(DeadlockedThread {
-            thread: waiter.thread,
-            backtrace: waiter.backtrace.take()?,
-        })
-    };
-    let mut deadlocks: Vec<Vec<_>> = (kosaraju_scc(&graph).into_iter())
-        .filter(|group| group.len() > 1 || graph.contains_edge(group[0], group[0]))
-        .map(|group| group.into_iter().filter_map(&mut report).collect())
-        .collect();
-    drop(waiters);
-    for thread in deadlocks.iter_mut().flatten() {
-        thread.backtrace.resolve();
-    }
-    deadlocks
 }

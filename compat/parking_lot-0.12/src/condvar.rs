@@ -32,11 +32,13 @@ impl Condvar {
     }
 
     /// Unlocks the mutex, waits for a notification and locks the mutex again.
+    #[track_caller]
     pub fn wait<T: ?Sized>(&self, guard: &mut MutexGuard<'_, T>) {
         self.once(guard, Wait::Forever);
     }
 
     /// [`wait`](Self::wait) for at most `timeout`.
+    #[track_caller]
     pub fn wait_for<T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, T>,
@@ -46,6 +48,7 @@ impl Condvar {
     }
 
     /// [`wait`](Self::wait) until `timeout` at the latest.
+    #[track_caller]
     pub fn wait_until<T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, T>,
@@ -55,6 +58,7 @@ impl Condvar {
     }
 
     /// Waits for as long as `condition` is true.
+    #[track_caller]
     pub fn wait_while<T, F>(&self, guard: &mut MutexGuard<'_, T>, condition: F)
     where
         T: ?Sized,
@@ -64,6 +68,7 @@ impl Condvar {
     }
 
     /// [`wait_while_until`](Self::wait_while_until), for at most `timeout`.
+    #[track_caller]
     pub fn wait_while_for<T: ?Sized, F>(
         &self,
         guard: &mut MutexGuard<'_, T>,
@@ -79,6 +84,7 @@ impl Condvar {
 
     /// [`wait_while`](Self::wait_while) until `timeout` at the latest. Unlike 0.13, it does not
     /// look at the condition again after a timeout.
+    #[track_caller]
     pub fn wait_while_until<T, F>(
         &self,
         guard: &mut MutexGuard<'_, T>,
@@ -92,11 +98,13 @@ impl Condvar {
         self.repeat(guard, condition, Wait::Until(timeout))
     }
 
+    #[track_caller]
     fn once<T: ?Sized>(&self, guard: &mut MutexGuard<'_, T>, wait: Wait) -> WaitTimeoutResult {
         // SAFETY: the guard holds the mutex, and its borrow keeps the data out of reach.
         WaitTimeoutResult(unsafe { self.0.wait(MutexGuard::mutex(guard).raw(), wait) })
     }
 
+    #[track_caller]
     fn repeat<T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, T>,

@@ -55,10 +55,21 @@ mutexes!(RawMutex, RawFairMutex);
 pub struct RawRwLock(Watched);
 
 /// For the calls that panic at too many readers, and that `lock_api` 0.4 makes on behalf of a live
-/// guard. Unwinding would drop that guard, which holds nothing then. No panic leaves a C function.
-#[inline(always)]
-extern "C" fn or_abort(call: impl FnOnce()) {
-    call();
+/// guard. Unwinding would drop that guard, which holds nothing then.
+macro_rules! or_abort {
+    ($call:expr) => {{
+        let on_panic = Abort;
+        $call;
+        std::mem::forget(on_panic);
+    }};
+}
+
+struct Abort;
+
+impl Drop for Abort {
+    fn drop(&mut self) {
+        std::process::abort();
+    }
 }
 
 // SAFETY: see the top of the file.
@@ -67,7 +78,7 @@ unsafe impl lock_api::RawRwLock for RawRwLock {
     type GuardMarker = Guard;
 
     inlined! {
-        fn lock_shared(&self) { or_abort(|| _ = self.0.acquire(Read, Forever)) }
+        fn lock_shared(&self) { or_abort!(self.0.acquire(Read, Forever)) }
         fn try_lock_shared(&self) -> bool { self.0.acquire(Read, No) }
         unsafe fn unlock_shared(&self) { self.0.release(Read, false) }
         fn lock_exclusive(&self) { self.0.acquire(Write, Forever); }
@@ -152,7 +163,7 @@ unsafe impl lock_api::RawRwLockUpgradeFair for RawRwLock {
 // SAFETY: see the top of the file.
 unsafe impl lock_api::RawRwLockUpgradeDowngrade for RawRwLock {
     inlined! {
-        unsafe fn downgrade_upgradable(&self) { or_abort(|| self.0.downgrade(Upgradable, Read)) }
+        unsafe fn downgrade_upgradable(&self) { or_abort!(self.0.downgrade(Upgradable, Read)) }
         unsafe fn downgrade_to_upgradable(&self) { self.0.downgrade(Write, Upgradable) }
     }
 }

@@ -10,7 +10,7 @@ mod shared;
 /// Finds threads that wait for each other.
 #[cfg(feature = "deadlock_detection")]
 pub mod deadlock {
-    pub use crate::shared::watch::check_deadlock;
+    pub use crate::shared::deadlock::check_deadlock;
 }
 
 pub use condvar::{Condvar, RawCondvar};

@@ -22,6 +22,7 @@ impl Once {
     ///
     /// If a closure panics first, or the last one did.
     #[inline]
+    #[track_caller]
     pub fn wait(&self) {
         if !self.is_completed() {
             self.wait_slow(false);
@@ -30,6 +31,7 @@ impl Once {
 
     /// Waits until a closure has returned, however many panic first.
     #[inline]
+    #[track_caller]
     pub fn wait_force(&self) {
         if !self.is_completed() {
             self.wait_slow(true);
@@ -37,6 +39,7 @@ impl Once {
     }
 
     #[cold]
+    #[track_caller]
     fn wait_slow(&self, force: bool) {
         let _running = self.running.lock();
         while !self.checked_state(force).is_completed() {

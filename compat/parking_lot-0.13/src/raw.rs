@@ -63,11 +63,13 @@ impl<const RECURSIVE: bool> RawRwLock<RECURSIVE> {
     const READ: Mode = if RECURSIVE { Recursive } else { Read };
 
     #[inline(always)]
+    #[track_caller]
     fn take(&self, mode: Mode, wait: Wait) -> Option<Guard> {
         self.0.acquire(mode, wait).then(Guard::new)
     }
 
     #[inline(always)]
+    #[track_caller]
     unsafe fn raise(&self, guard: Guard, wait: Wait) -> Result<Guard, Guard> {
         if self.0.upgrade(wait) {
             Ok(guard)

@@ -11,12 +11,14 @@ use crate::support::{SHORT, until};
 pub static ALONE: std::sync::Mutex<()> = std::sync::Mutex::new(());
 
 /// Runs each actor in a thread that never ends, and expects one report of exactly those threads.
-pub fn deadlocks<S: Default + Sync + 'static>(actors: &[fn(&S, &Barrier)]) {
+/// Returns their backtraces.
+pub fn deadlocks<S: Default + Sync + 'static>(actors: &[fn(&S, &Barrier)]) -> Vec<String> {
     let _alone = ALONE.lock();
     let (shared, meet) = &*Box::leak(Box::new((S::default(), Barrier::new(actors.len()))));
     let start =
         |&actor: &fn(&S, &Barrier)| thread::spawn(move || actor(shared, meet)).thread().id();
-    let expected: HashSet<ThreadId> = actors.iter().map(start).collect();
+    let threads: Vec<ThreadId> = actors.iter().map(start).collect();
+    let expected: HashSet<_> = threads.iter().copied().collect();
     let mut found = Vec::new();
     until(|| {
         found = deadlock::check_deadlock();
@@ -24,11 +26,14 @@ pub fn deadlocks<S: Default + Sync + 'static>(actors: &[fn(&S, &Barrier)]) {
     });
     assert_eq!(found.len(), 1);
     assert_eq!(expected, found[0].iter().map(|it| it.thread_id()).collect());
-    for thread in &found[0] {
+    assert!(deadlock::check_deadlock().is_empty(), "reported twice");
+    let backtrace = |id| {
+        let thread = found[0].iter().find(|it| it.thread_id() == id).unwrap();
         let backtrace = format!("{:?}", thread.backtrace());
         assert!(backtrace.contains("suite::"), "{backtrace}");
-    }
-    assert!(deadlock::check_deadlock().is_empty(), "reported twice");
+        backtrace
+    };
+    threads.into_iter().map(backtrace).collect()
 }
 
 #[test]
@@ -38,6 +43,29 @@ fn cycle_of_three_kinds_of_lock() {
         |(_, b, c), meet| drop((b.lock(), meet.wait(), c.read())),
         |(a, _, c), meet| drop((c.write(), meet.wait(), a.lock())),
     ]);
+}
+
+#[test]
+fn each_thread_has_its_own_backtrace() {
+    #[inline(never)]
+    fn first_actor(it: &(Mutex<()>, Mutex<()>), meet: &Barrier) {
+        drop((it.0.lock(), meet.wait(), it.1.lock()));
+    }
+    #[inline(never)]
+    fn second_actor(it: &(Mutex<()>, Mutex<()>), meet: &Barrier) {
+        drop((it.1.lock(), meet.wait(), it.0.lock()));
+    }
+    let backtraces = deadlocks(&[first_actor, second_actor]);
+    for (backtrace, is_first) in backtraces.iter().zip([true, false]) {
+        let has = [
+            "first_actor",
+            "second_actor",
+            "check_deadlock",
+            "Mark::backtrace",
+        ];
+        let has = has.map(|name| backtrace.contains(name));
+        assert_eq!(has, [is_first, !is_first, false, false], "{backtrace}");
+    }
 }
 
 #[test]
