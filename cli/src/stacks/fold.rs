@@ -60,6 +60,11 @@ fn any(words: &str, test: impl FnMut(&str) -> bool) -> bool {
     words.split(' ').any(test)
 }
 
+/// Whether the frame is in a shared library of the system's, or in ours.
+pub fn is_in_library(frame: &Frame) -> bool {
+    any(MODULES, |name| frame.module_name().starts_with(name))
+}
+
 fn is_named(frame: &Frame, prefixes: &str) -> bool {
     let name = frame.function.as_deref().unwrap_or_default();
     let name = name.trim_start_matches("void ").trim_start_matches('<');
@@ -76,7 +81,7 @@ pub fn own(frames: &[Frame]) -> Range<usize> {
         .collect();
     let is_own = |frame: &Frame| {
         let file = frame.file.as_deref().unwrap_or_default();
-        !(any(MODULES, |name| frame.module_name().starts_with(name))
+        !(is_in_library(frame)
             || is_named(frame, RUNTIME)
             || is_named(frame, LOCK_CRATES)
             || any(RUNTIME_EXACTLY, |name| {
@@ -85,11 +90,11 @@ pub fn own(frames: &[Frame]) -> Range<usize> {
             || any(SOURCES, |part| file.contains(part))
             || folders.iter().any(|folder| file.starts_with(folder)))
     };
-    // The `main` that rustc writes only calls the runtime.
+    // The `main` that rustc writes only calls the runtime, and a stripped `_start` only libc.
     let is_glue = |index: usize| {
-        frames[index].function.as_deref() == Some("main")
-            && index > 0
-            && is_named(&frames[index - 1], "std::rt::")
+        let calls = |name| index > 0 && is_named(&frames[index - 1], name);
+        frames[index].function.as_deref() == Some("main") && calls("std::rt::")
+            || calls("__libc_start_main") && index + 1 == frames.len()
     };
     let mut own = (0..frames.len()).filter(|&index| is_own(&frames[index]) && !is_glue(index));
     match own.next() {
@@ -109,10 +114,10 @@ pub fn phrase(frames: &[Frame], call: Option<usize>) -> (Kind, String) {
     let meanings: Vec<_> = frames.clone().filter_map(meaning).collect();
     let sleeps = |frame: &Frame| frame.short_name().ends_with("nanosleep");
     let (kind, phrase) = match (call.as_str(), &meanings[..]) {
-        ("futex" | "futex_waitv" | "restart_syscall", [inner @ .., outer]) => {
-            match inner.iter().rfind(|it| it.0 == Kind::Lock) {
+        ("futex" | "futex_waitv" | "restart_syscall", [.., outer]) => {
+            match frames.clone().filter(is_locking).filter_map(meaning).last() {
                 // Such as a condvar's waiter that has been woken, and needs its mutex back.
-                Some(lock) if outer.0 != Kind::Lock => *lock,
+                Some(lock) if outer.0 != Kind::Lock => lock,
                 _ => *outer,
             }
         }
@@ -131,6 +136,12 @@ pub fn phrase(frames: &[Frame], call: Option<usize>) -> (Kind, String) {
         _ => return (Kind::Other, format!("is in {call}")),
     };
     (kind, phrase.into())
+}
+
+fn is_locking(frame: &&Frame) -> bool {
+    let name = frame.short_name();
+    let last = name.rsplit("::").next().unwrap_or_default();
+    any("lock lock_slow lock_contended", |it| last == it) || last.contains("lll_lock_wait")
 }
 
 fn meaning(frame: &Frame) -> Option<(Kind, &'static str)> {

@@ -28,6 +28,9 @@ const LOOKS: usize = 4;
 /// In frames: the most that the text shows of one stack.
 const SHOWN: usize = 24;
 
+/// How many threads the text names for one stack.
+pub const NAMED: usize = 4;
+
 /// A stack, and the threads that have it.
 #[derive(Debug, Serialize)]
 pub struct Stack {
@@ -126,11 +129,16 @@ impl Stack {
         }
         lines.iter().map(|it| printable(it).to_string()).collect()
     }
+
+    /// Whether any of the program's frames has a file and a line.
+    pub fn has_source(&self) -> bool {
+        (self.frames[self.own.clone()].iter())
+            .any(|frame| frame.line.is_some() && !fold::is_in_library(frame))
+    }
 }
 
 /// A heading and the indented frames for each of `stacks`. `name` gives a thread's name.
 pub fn text(stacks: &[Stack], name: impl Fn(u32) -> String) -> Vec<String> {
-    const NAMED: usize = 4;
     let mut lines = Vec::new();
     for stack in stacks {
         let who = |&id: &u32| format!("{id} ({})", printable(&name(id)));
@@ -149,12 +157,4 @@ pub fn text(stacks: &[Stack], name: impl Fn(u32) -> String) -> Vec<String> {
         lines.extend(stack.lines().iter().map(|line| format!("    {line}")));
     }
     lines
-}
-
-/// The folded stacks of `threads` of `process`, as lines that are safe to print.
-pub fn lines(process: u32, threads: &[u32], symbols: &mut Symbols) -> Vec<String> {
-    text(&take(process, threads, symbols), |id| {
-        let name = proc::text(format!("/proc/{process}/task/{id}/comm")).unwrap_or_default();
-        name.strip_suffix('\n').unwrap_or_default().into()
-    })
 }

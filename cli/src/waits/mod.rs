@@ -14,4 +14,4 @@ mod observe;
 pub mod survey;
 mod text;
 
-pub use model::Waits;
+pub use model::{Waits, Who};
