@@ -73,6 +73,7 @@ pub fn write_until(lock: &raw::RwLock, deadline: Deadline) -> bool {
 }
 
 /// Returns whether it took `permits`, at most `MAX_PERMITS`, before `deadline`.
+#[cfg_attr(feature = "observe", track_caller)]
 pub fn acquire_until(semaphore: &Semaphore, permits: usize, deadline: Deadline) -> bool {
     semaphore.acquire_deadline(permits, Some(deadline))
 }
@@ -110,6 +111,7 @@ pub fn retire_pi(condvar: &crate::PiCondvar) -> bool {
 }
 
 /// [`wait`], for a `PiCondvar`.
+#[cfg_attr(feature = "observe", track_caller)]
 pub fn wait_pi(
     condvar: &crate::PiCondvar,
     guard: &mut crate::PiMutexGuard<'_, ()>,
@@ -143,6 +145,7 @@ pub fn is_real_time() -> bool {
 
 /// Returns whether it took `lock` before `deadline`. A deadlock is refused, without a panic.
 #[inline]
+#[cfg_attr(feature = "observe", track_caller)]
 pub fn lock_pi(lock: &raw::Pi, deadline: Option<Deadline>) -> Result<bool, PiRefusal> {
     match lock.try_lock() {
         Some(_) => Ok(true),

@@ -24,6 +24,34 @@ pub fn releasing<L>(lock: &L, kind: Kind) {
     threads::release(kind.hold_on(lock));
 }
 
+/// The note of a hold that is often given up by another thread, kept so that it need not be searched for.
+#[derive(Debug)]
+pub struct Noted {
+    #[cfg(feature = "observe")]
+    note: Option<&'static super::tables::Note>,
+}
+
+impl Noted {
+    /// Notes that this thread holds `lock`.
+    #[inline(always)]
+    #[cfg_attr(feature = "observe", track_caller)]
+    pub fn taken<L>(lock: &L, kind: Kind) -> Self {
+        Self {
+            #[cfg(feature = "observe")]
+            note: threads::note(kind.hold_on(lock), threads::site()),
+        }
+    }
+
+    /// Call once, before the lock is let go.
+    #[inline(always)]
+    pub fn releasing<L>(&self, lock: &L, kind: Kind) {
+        #[cfg(feature = "observe")]
+        if let Some(note) = self.note {
+            note.empty(kind.hold_on(lock));
+        }
+    }
+}
+
 /// Shows that this thread waits for `lock` while `wait` runs, and adds that to the profile.
 #[inline(always)]
 #[cfg_attr(feature = "observe", track_caller)]

@@ -59,7 +59,7 @@ pub enum Site {
     Source {
         /// As the compiler was given it.
         file: String,
-        /// From 1.
+        /// From 1. The command gives 0, and a function's name for `file`, where it finds no line.
         line: u32,
         /// From 1, or 0 if it is not known.
         column: u32,
@@ -158,6 +158,7 @@ impl Contention {
 impl fmt::Display for Site {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Source { file, line: 0, .. } => write!(f, "{}", printable(file)),
             Self::Source {
                 file,
                 line,

@@ -6,8 +6,8 @@
 
 use std::cell::Cell;
 use std::panic::Location;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use super::report::{Profile, Site};
 use super::start::TABLES;
@@ -29,6 +29,35 @@ struct Question {
     /// The lock that `site` took.
     answered: AtomicUsize,
     site: AtomicUsize,
+    /// A recent wait that was charged by an answer: its lock, its holder, and when it began and ended.
+    charged: (AtomicUsize, AtomicUsize, AtomicU64, AtomicU64),
+}
+
+impl Question {
+    /// Who kept a thread from `lock` between these times, or zero.
+    ///
+    /// The threads that a long hold has queued up leave one by one, and new answers name them. So a wait
+    /// that mostly coincides with an earlier one is charged as that was.
+    fn holder(&self, lock: usize, since: Nanos, until: Nanos) -> usize {
+        let (its_lock, its_holder, began, ended) = &self.charged;
+        let shared = (ended.load(Relaxed)).saturating_sub(began.load(Relaxed).max(since));
+        if its_lock.load(Relaxed) == lock && shared > until.saturating_sub(since) / 2 {
+            return its_holder.load(Relaxed);
+        }
+        if self.answered.load(Relaxed) != lock {
+            return 0;
+        }
+        let holder = self.site.load(Relaxed);
+        // A brief wait in between must not displace it.
+        let length = ended.load(Relaxed).saturating_sub(began.load(Relaxed));
+        if until.saturating_sub(ended.load(Relaxed).min(since)) >= length {
+            its_lock.store(lock, Relaxed);
+            its_holder.store(holder, Relaxed);
+            began.store(since, Relaxed);
+            ended.store(until, Relaxed);
+        }
+        holder
+    }
 }
 
 // SAFETY: it holds only atomics.
@@ -39,7 +68,7 @@ thread_local! {
     static UNRECORDED: Cell<Nanos> = const { Cell::new(0) };
 }
 
-const SCATTER: usize = 0x9e37_79b9_7f4a_7c15_u64 as usize;
+pub(super) const SCATTER: usize = 0x9e37_79b9_7f4a_7c15_u64 as usize;
 
 #[inline(always)]
 fn question(lock: usize) -> &'static Question {
@@ -106,13 +135,7 @@ impl Drop for Waiting {
                 return;
             }
         }
-        let question = question(self.lock);
-        let is_answered = question.answered.load(Relaxed) == self.lock;
-        let holder = if is_answered {
-            question.site.load(Relaxed)
-        } else {
-            0
-        };
+        let holder = question(self.lock).holder(self.lock, since, since + time);
         let pair = pair(self.site, holder, self.kind);
         pair.waits
             .fetch_add(((PERIOD + time / 2) / time).max(1), Relaxed);

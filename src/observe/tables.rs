@@ -94,8 +94,11 @@ pub(super) struct Record {
     pub(super) wait_kind: AtomicU32,
     /// How many more locks it holds.
     pub(super) overflow: AtomicU32,
+    /// A bit for each of those, by a hash, which tells most of them from guards that were sent here.
+    pub(super) overflowed: AtomicUsize,
 }
 
+#[derive(Debug)]
 #[repr(C)]
 pub(super) struct Note {
     /// Zero for an empty place.

@@ -26,6 +26,7 @@ const fn full() -> Record {
         wait: note(),
         wait_kind: AtomicU32::new(0),
         overflow: AtomicU32::new(0),
+        overflowed: AtomicUsize::new(0),
     }
 }
 
@@ -39,6 +40,7 @@ thread_local! {
     static RECORD: Cell<&'static Record> = const { Cell::new(&UNCLAIMED) };
     /// The site that stands in for the caller's, or zero.
     static CALLER: Cell<usize> = const { Cell::new(0) };
+    static IS_EXITING: Cell<bool> = const { Cell::new(false) };
 }
 
 #[inline(always)]
@@ -99,7 +101,7 @@ impl Note {
     }
 
     #[inline(always)]
-    fn empty(&self, hold: usize) -> bool {
+    pub(super) fn empty(&self, hold: usize) -> bool {
         let is_it = self.lock.load(Relaxed) == hold;
         if is_it {
             sampler::releasing(hold & !Kind::HELD, &self.site);
@@ -109,19 +111,43 @@ impl Note {
     }
 }
 
+/// Returns the note, or `None` if there is no room.
+#[inline(always)]
+pub(super) fn note(hold: usize, site: usize) -> Option<&'static Note> {
+    #[inline(never)]
+    fn further(hold: usize, site: usize) -> Option<&'static Note> {
+        record()?.holds.iter().find(|note| note.fill(hold, site))
+    }
+    let first = &RECORD.get().holds[0];
+    match first.fill(hold, site) {
+        true => Some(first),
+        false => further(hold, site),
+    }
+}
+
+fn overflow_bit(hold: usize) -> usize {
+    1 << (hold.wrapping_mul(sampler::SCATTER) >> (usize::BITS - usize::BITS.ilog2()))
+}
+
+/// For a guard that cannot keep its note. [`release`] finds it again.
 #[inline(always)]
 pub(super) fn hold(hold: usize, site: usize) {
     #[inline(never)]
     fn further(hold: usize, site: usize) {
-        if let Some(record) = record()
-            && !record.holds.iter().any(|note| note.fill(hold, site))
+        if note(hold, site).is_none()
+            && let Some(record) = record()
         {
-            record
-                .overflow
-                .store(record.overflow.load(Relaxed).saturating_add(1), Relaxed);
+            let count = record.overflow.load(Relaxed);
+            let bits = match count {
+                0 => 0,
+                _ => record.overflowed.load(Relaxed),
+            };
+            record.overflow.store(count.saturating_add(1), Relaxed);
+            record.overflowed.store(bits | overflow_bit(hold), Relaxed);
         }
     }
     if !RECORD.get().holds[0].fill(hold, site) {
+        std::hint::cold_path();
         further(hold, site);
     }
 }
@@ -134,12 +160,14 @@ pub(super) fn release(hold: usize) {
         else {
             return;
         };
+        let may_have_overflowed = record.overflowed.load(Relaxed) & overflow_bit(hold) != 0;
         match record.overflow.load(Relaxed).checked_sub(1) {
-            Some(left) => record.overflow.store(left, Relaxed),
-            None => release_for_another(hold),
+            Some(left) if may_have_overflowed => record.overflow.store(left, Relaxed),
+            _ => release_for_another(hold),
         }
     }
     if !RECORD.get().holds[0].empty(hold) {
+        std::hint::cold_path();
         further(hold);
     }
 }
@@ -160,7 +188,7 @@ fn release_for_another(hold: usize) {
     }
 }
 
-/// `None` if there are too many threads.
+/// `None` if there are too many threads, or this one has all but exited.
 #[inline]
 pub(super) fn record() -> Option<&'static Record> {
     if ptr::eq(RECORD.get(), &UNCLAIMED) {
@@ -199,8 +227,16 @@ fn claim() {
     unsafe { EXIT.try_arm(NonNull::from(&TABLES.owners[index]).cast()) };
 }
 
+/// It waits for libc's second round of destructors, since those of the first may take locks. After that
+/// the thread gets no record, as nothing would be sure to give it back.
 unsafe extern "C" fn exit(owner: *mut c_void) {
-    RECORD.set(&UNCLAIMED);
+    if !IS_EXITING.replace(true)
+        && let Some(owner) = NonNull::new(owner)
+    {
+        // SAFETY: `claim` gave it.
+        return unsafe { EXIT.try_arm(owner) };
+    }
+    RECORD.set(&UNOBSERVED);
     // SAFETY: `claim` gave it. Release: pairs with `claim`.
     unsafe { &*owner.cast::<AtomicU32>() }.fetch_or(EXITED, Release);
 }

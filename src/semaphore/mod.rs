@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use self::raw::Raw;
 use crate::futex::Deadline;
-use crate::observe::hooks::{self, Kind};
+use crate::observe::hooks::{self, Kind, Noted};
 use crate::wait::deadline_at;
 
 /// A counting semaphore. Any thread may release permits, whether or not it took any.
@@ -269,10 +269,10 @@ impl Semaphore {
     #[inline]
     #[cfg_attr(feature = "observe", track_caller)]
     fn held(&self, permits: usize) -> SemaphorePermit<'_> {
-        hooks::taken(self, Kind::Permit, true);
         SemaphorePermit {
             semaphore: self,
             permits,
+            noted: Noted::taken(self, Kind::Permit),
         }
     }
 }
@@ -300,11 +300,20 @@ impl fmt::Debug for Semaphore {
 /// pool.permit().forget();
 /// assert_eq!(pool.available_permits(), 2);
 /// ```
-#[derive(Debug)]
 #[must_use = "the permits go back at once if this is not kept"]
 pub struct SemaphorePermit<'a> {
     semaphore: &'a Semaphore,
     permits: usize,
+    noted: Noted,
+}
+
+impl fmt::Debug for SemaphorePermit<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SemaphorePermit")
+            .field("semaphore", self.semaphore)
+            .field("permits", &self.permits)
+            .finish()
+    }
 }
 
 impl SemaphorePermit<'_> {
@@ -317,7 +326,7 @@ impl SemaphorePermit<'_> {
     /// Keeps the permits out of the semaphore.
     #[inline]
     pub fn forget(self) {
-        hooks::releasing(self.semaphore, Kind::Permit);
+        self.noted.releasing(self.semaphore, Kind::Permit);
         std::mem::forget(self);
     }
 }
@@ -325,7 +334,7 @@ impl SemaphorePermit<'_> {
 impl Drop for SemaphorePermit<'_> {
     #[inline]
     fn drop(&mut self) {
-        hooks::releasing(self.semaphore, Kind::Permit);
+        self.noted.releasing(self.semaphore, Kind::Permit);
         self.semaphore.release_many(self.permits);
     }
 }
