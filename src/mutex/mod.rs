@@ -14,11 +14,10 @@ macro_rules! timed_forms {
     ($lock:ty $(, $parameter:ident: $bound:path)?) => {
         impl$(<$parameter: $bound>)? $lock {
             /// The rest of a call that has found the lock held. Returns whether it acquired it.
-            #[inline]
-            #[cfg_attr(feature = "observe", track_caller)]
+            #[cfg_attr(not(feature = "observe"), inline)]
+            #[cfg_attr(feature = "observe", inline(always), track_caller)]
             pub(crate) fn lock_contended(&self, deadline: Option<$crate::futex::Deadline>) -> bool {
-                let wait = || self.lock_slow(deadline);
-                hooks::taken(self, Kind::Mutex, hooks::waiting(self, Kind::Mutex, deadline.is_some(), wait))
+                hooks::contended(self, Kind::Mutex, deadline.is_some(), move || self.lock_slow(deadline))
             }
         }
 

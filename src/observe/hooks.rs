@@ -66,6 +66,35 @@ pub fn waiting<L, T>(lock: &L, kind: Kind, timed: bool, wait: impl FnOnce() -> T
     wait()
 }
 
+/// [`waiting`] and then [`taken`], out of line so that the caller stays small enough to be inlined.
+#[inline(always)]
+#[cfg_attr(feature = "observe", track_caller)]
+pub fn contended<L>(lock: &L, kind: Kind, timed: bool, wait: impl FnOnce() -> bool) -> bool {
+    #[cfg(feature = "observe")]
+    {
+        #[cold]
+        #[inline(never)]
+        fn at(
+            site: usize,
+            hold: usize,
+            kind: Kind,
+            timed: bool,
+            wait: impl FnOnce() -> bool,
+        ) -> bool {
+            let waiting = sampler::Waiting::begin(hold & !Kind::HELD, kind, timed, site);
+            let acquired = wait();
+            drop(waiting);
+            if acquired {
+                threads::hold(hold, site);
+            }
+            acquired
+        }
+        at(threads::site(), kind.hold_on(lock), kind, timed, wait)
+    }
+    #[cfg(not(feature = "observe"))]
+    wait()
+}
+
 /// While it lives, the locks that this thread takes count as taken by its maker's caller. It is for
 /// calls that `#[track_caller]` cannot follow.
 #[derive(Debug)]

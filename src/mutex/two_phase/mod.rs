@@ -75,8 +75,8 @@ unsafe impl<S: SpinPolicy> RawMutex for TwoPhase<S> {
     };
     type Guard = GuardNoSend;
 
-    #[inline]
-    #[cfg_attr(feature = "observe", track_caller)]
+    #[cfg_attr(not(feature = "observe"), inline)]
+    #[cfg_attr(feature = "observe", inline(always), track_caller)]
     fn lock(&self) -> GuardNoSend {
         if !hooks::taken(self, Kind::Mutex, self.lock_fast()) {
             self.lock_contended(None);
@@ -84,8 +84,8 @@ unsafe impl<S: SpinPolicy> RawMutex for TwoPhase<S> {
         GuardNoSend::new()
     }
 
-    #[inline]
-    #[cfg_attr(feature = "observe", track_caller)]
+    #[cfg_attr(not(feature = "observe"), inline)]
+    #[cfg_attr(feature = "observe", inline(always), track_caller)]
     fn try_lock(&self) -> Option<GuardNoSend> {
         let is_handed_off = || State(self.word.load(Relaxed)).is_handed_off();
         let acquired = self.lock_fast() || is_handed_off() && self.take_offer();
