@@ -78,6 +78,7 @@ pub unsafe extern "C" fn futexkit_cond_destroy(cond: *mut futexkit_cond_t) -> c_
 /// FUTEXKIT_MUTEX_PI mutex cannot be locked again, the error is futexkit_mutex_lock's and the
 /// caller does not hold it.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_cond_wait"))]
 pub unsafe extern "C" fn futexkit_cond_wait(
     cond: *mut futexkit_cond_t,
     mutex: *mut futexkit_mutex_t,
@@ -90,6 +91,7 @@ pub unsafe extern "C" fn futexkit_cond_wait(
 
 /// Waits until `deadline` at the latest. After ETIMEDOUT the caller holds the mutex too.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_cond_clockwait"))]
 pub unsafe extern "C" fn futexkit_cond_clockwait(
     cond: *mut futexkit_cond_t,
     mutex: *mut futexkit_mutex_t,

@@ -10,9 +10,13 @@
 //! No argument leads to a panic, and `extern "C"` would turn one into an abort.
 
 #![allow(non_camel_case_types, clippy::missing_safety_doc)]
+// `export_name` overrides `no_mangle`, which cbindgen needs to see.
+#![cfg_attr(feature = "observe", allow(unused_attributes))]
 
 mod arguments;
 pub mod barrier;
+#[cfg(feature = "observe")]
+mod callers;
 pub mod cond;
 mod detectors;
 pub mod kinds;

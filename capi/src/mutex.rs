@@ -164,6 +164,7 @@ pub unsafe extern "C" fn futexkit_mutex_destroy(mutex: *mut futexkit_mutex_t) ->
 /// cycle of such mutexes, and ENOTSUP if the kernel refuses to wait. A mutex whose owner has
 /// exited stays locked.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_mutex_lock"))]
 pub unsafe extern "C" fn futexkit_mutex_lock(mutex: *mut futexkit_mutex_t) -> c_int {
     // SAFETY: the crate's contract.
     observe(
@@ -176,6 +177,7 @@ pub unsafe extern "C" fn futexkit_mutex_lock(mutex: *mut futexkit_mutex_t) -> c_
 
 /// Locks without blocking, or gives EBUSY.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_mutex_trylock"))]
 pub unsafe extern "C" fn futexkit_mutex_trylock(mutex: *mut futexkit_mutex_t) -> c_int {
     // SAFETY: the crate's contract.
     observe(
@@ -188,6 +190,7 @@ pub unsafe extern "C" fn futexkit_mutex_trylock(mutex: *mut futexkit_mutex_t) ->
 
 /// Locks by `deadline`, or gives ETIMEDOUT or an error of futexkit_mutex_lock.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_mutex_clocklock"))]
 pub unsafe extern "C" fn futexkit_mutex_clocklock(
     mutex: *mut futexkit_mutex_t,
     clock: clockid_t,

@@ -68,6 +68,7 @@ pub unsafe extern "C" fn futexkit_pi_cond_destroy(cond: *mut futexkit_pi_cond_t)
 /// kernel refuses such waits. The process aborts if locking it again would deadlock, or if the
 /// kernel allows the wait but refuses another priority-inheritance call.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_pi_cond_wait"))]
 pub unsafe extern "C" fn futexkit_pi_cond_wait(
     cond: *mut futexkit_pi_cond_t,
     mutex: *mut futexkit_mutex_t,
@@ -80,6 +81,7 @@ pub unsafe extern "C" fn futexkit_pi_cond_wait(
 
 /// Waits until `deadline` at the latest. After ETIMEDOUT the caller holds the mutex too.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_pi_cond_clockwait"))]
 pub unsafe extern "C" fn futexkit_pi_cond_clockwait(
     cond: *mut futexkit_pi_cond_t,
     mutex: *mut futexkit_mutex_t,

@@ -49,6 +49,7 @@ pub unsafe extern "C" fn futexkit_rwlock_destroy(rwlock: *mut futexkit_rwlock_t)
 
 /// Locks for reading. EAGAIN if the count of readers is full.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_rwlock_rdlock"))]
 pub unsafe extern "C" fn futexkit_rwlock_rdlock(rwlock: *mut futexkit_rwlock_t) -> c_int {
     observe(rwlock, Effect::AcquiresShared, move || {
         // SAFETY: the crate's contract.
@@ -59,6 +60,7 @@ pub unsafe extern "C" fn futexkit_rwlock_rdlock(rwlock: *mut futexkit_rwlock_t) 
 
 /// Locks for reading without blocking, or gives EBUSY.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_rwlock_tryrdlock"))]
 pub unsafe extern "C" fn futexkit_rwlock_tryrdlock(rwlock: *mut futexkit_rwlock_t) -> c_int {
     observe(rwlock, Effect::AcquiresShared, move || {
         // SAFETY: the crate's contract.
@@ -69,6 +71,7 @@ pub unsafe extern "C" fn futexkit_rwlock_tryrdlock(rwlock: *mut futexkit_rwlock_
 
 /// Locks for reading by `deadline`, or gives ETIMEDOUT. EAGAIN if the count is full.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_rwlock_clockrdlock"))]
 pub unsafe extern "C" fn futexkit_rwlock_clockrdlock(
     rwlock: *mut futexkit_rwlock_t,
     clock: clockid_t,
@@ -92,6 +95,7 @@ pub unsafe extern "C" fn futexkit_rwlock_rdunlock(rwlock: *mut futexkit_rwlock_t
 
 /// Locks for writing.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_rwlock_wrlock"))]
 pub unsafe extern "C" fn futexkit_rwlock_wrlock(rwlock: *mut futexkit_rwlock_t) -> c_int {
     observe(rwlock, Effect::Acquires, move || {
         // SAFETY: the crate's contract.
@@ -103,6 +107,7 @@ pub unsafe extern "C" fn futexkit_rwlock_wrlock(rwlock: *mut futexkit_rwlock_t) 
 
 /// Locks for writing without blocking, or gives EBUSY.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_rwlock_trywrlock"))]
 pub unsafe extern "C" fn futexkit_rwlock_trywrlock(rwlock: *mut futexkit_rwlock_t) -> c_int {
     observe(rwlock, Effect::Acquires, move || {
         // SAFETY: the crate's contract.
@@ -113,6 +118,7 @@ pub unsafe extern "C" fn futexkit_rwlock_trywrlock(rwlock: *mut futexkit_rwlock_
 
 /// Locks for writing by `deadline`, or gives ETIMEDOUT.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_rwlock_clockwrlock"))]
 pub unsafe extern "C" fn futexkit_rwlock_clockwrlock(
     rwlock: *mut futexkit_rwlock_t,
     clock: clockid_t,

@@ -42,6 +42,7 @@ pub unsafe extern "C" fn futexkit_sem_destroy(sem: *mut futexkit_sem_t) -> c_int
 
 /// Blocks until it has taken a permit.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_sem_wait"))]
 pub unsafe extern "C" fn futexkit_sem_wait(sem: *mut futexkit_sem_t) -> c_int {
     // SAFETY: the crate's contract.
     observe(sem, Effect::Acquires, move || unsafe {
@@ -61,6 +62,7 @@ pub unsafe extern "C" fn futexkit_sem_trywait(sem: *mut futexkit_sem_t) -> c_int
 
 /// Takes a permit by `deadline`, or gives ETIMEDOUT.
 #[unsafe(no_mangle)]
+#[cfg_attr(feature = "observe", unsafe(export_name = "fk_sem_clockwait"))]
 pub unsafe extern "C" fn futexkit_sem_clockwait(
     sem: *mut futexkit_sem_t,
     clock: clockid_t,
