@@ -4,6 +4,7 @@ mod debug_file;
 mod demo;
 mod maps;
 mod observed;
+mod profile;
 mod program;
 mod run;
 mod stacks;
@@ -33,6 +34,8 @@ enum Command {
     Bench(Box<bench::Args>),
     /// Play a short scene to watch under `strace -f -e trace=futex`
     Demo(demo::Args),
+    /// Show the lines that wait longest for locks, in a process with the feature `observe`
+    Profile(profile::Args),
     /// Run a program with its pthread mutexes and condvars on futexkit's locks
     Run(run::Args),
     /// Show what each thread of a running process waits for, and who holds it
@@ -57,6 +60,7 @@ fn run() -> anyhow::Result<()> {
     match cli.command.unwrap_or_else(default) {
         Command::Bench(args) => bench::run(&args)?,
         Command::Demo(args) => demo::run(&args)?,
+        Command::Profile(args) => profile::run(&args)?,
         Command::Run(args) => run::run(&args)?,
         Command::Stuck(args) => stuck::run(&args)?,
         Command::Trace(args) => trace::run(&args)?,
