@@ -9,13 +9,9 @@ use anyhow::{Context, Result, bail};
 use futexkit::observe::{Profile, Site};
 
 use crate::failure::{Usage, tell};
-use crate::maps::{Mapping, map_lines};
 use crate::output::Destination;
-use crate::symbols::Symbols;
+use crate::waits::memory::Memory;
 use crate::{observed, task, units};
-
-/// Parts of the paths of code that is inlined around a lock call.
-const LIBRARIES: [&str; 4] = ["/rustc/", "/rustlib/src/", "/lock_api-", "/futexkit.hpp"];
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -92,39 +88,21 @@ fn take(pid: u32, duration: Option<Duration>) -> Result<Profile> {
     }
     // The first thread may have exited meanwhile, and its files with it.
     let thread = task::check(pid).map_or(thread, |live| live.id);
-    let maps = std::fs::read(format!("/proc/{thread}/maps")).with_context(gone)?;
-    let mappings: Vec<_> = map_lines(&maps).filter_map(Mapping::parse).collect();
-    let (mut symbols, mut known) = (Symbols::default(), HashMap::new());
+    let mut memory = Memory::open(thread)?;
+    let mut known = HashMap::new();
     for row in &mut profile.rows {
         for site in [&mut row.waiter, &mut row.holder] {
             if let Site::Address(address) = *site {
-                let find = || resolve(&mut symbols, &mappings, address);
-                if let Some(source) = known.entry(address).or_insert_with(find) {
-                    *site = source.clone();
-                }
+                let find = || {
+                    memory
+                        .line(address)
+                        .unwrap_or_else(|| (memory.caller(address), 0))
+                };
+                let (file, line) = known.entry(address).or_insert_with(find).clone();
+                let column = 0;
+                *site = Site::Source { file, line, column };
             }
         }
     }
     Ok(Profile::merged(profile.rows))
-}
-
-/// The user's line that returns to `address`, or without debug information its function and offset.
-fn resolve(symbols: &mut Symbols, mappings: &[Mapping], address: u64) -> Option<Site> {
-    let place = symbols.locate(mappings, address.checked_sub(1)?)?;
-    let mut frames = symbols.frames(place);
-    let is_library = |file: &str| LIBRARIES.iter().any(|part| file.contains(part));
-    let sources: Vec<_> = frames.iter().filter_map(|it| it.source.clone()).collect();
-    // For a `ReentrantMutex` the address is inside futexkit's own frames, which `lock_api` has called.
-    let callers = sources.iter().position(|it| it.0.ends_with("/remutex.rs"));
-    let mut users = sources[callers.unwrap_or(0)..].iter();
-    let source = users.find(|it| !is_library(&it.0));
-    let (file, line) = match (source.or(sources.last()), frames.pop()) {
-        (Some(source), _) => source.clone(),
-        (None, frame) => match frame.and_then(|it| it.function) {
-            Some(function) => (format!("{function} ({place})"), 0),
-            None => (place.to_string(), 0),
-        },
-    };
-    let column = 0;
-    Some(Site::Source { file, line, column })
 }

@@ -249,6 +249,13 @@ impl Memory {
             .map_or_else(|| place.to_string(), |frame| describe(frame, place))
     }
 
+    /// The file and line of that call, if there is debug information.
+    pub fn line(&mut self, address: u64) -> Option<(String, u32)> {
+        let place = (self.symbols).locate(&self.sources, address.checked_sub(1)?)?;
+        let frames = self.symbols.frames(place);
+        frames.into_iter().find(|it| !is_library(it))?.source
+    }
+
     /// Names the tool that shows the locks and stacks of the process's runtime, if it has one.
     pub fn runtime_hint(&self, process: u32) -> Option<String> {
         let mut names =

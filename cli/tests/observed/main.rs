@@ -160,7 +160,7 @@ fn all_copies_are_merged_and_addresses_become_the_users_lines() {
 
 #[test]
 fn without_debug_information_the_function_is_named() {
-    let is_named = |text: &str| text.contains("held from work (bare+0x");
+    let is_named = |text: &str| text.contains("held from work at bare+0x");
     once("profile", &Program::scene("bare", "hot"), &[], is_named);
 }
 
