@@ -81,7 +81,9 @@ pub fn own(frames: &[Frame]) -> Range<usize> {
         .collect();
     let is_own = |frame: &Frame| {
         let file = frame.file.as_deref().unwrap_or_default();
-        !(is_in_library(frame)
+        // Code that the compiler merged from several places has no line, and could be anyone's.
+        !(frame.inlined && frame.file.is_none()
+            || is_in_library(frame)
             || is_named(frame, RUNTIME)
             || is_named(frame, LOCK_CRATES)
             || any(RUNTIME_EXACTLY, |name| {
@@ -99,7 +101,10 @@ pub fn own(frames: &[Frame]) -> Range<usize> {
     let mut own = (0..frames.len()).filter(|&index| is_own(&frames[index]) && !is_glue(index));
     match own.next() {
         Some(first) => first..own.next_back().unwrap_or(first) + 1,
-        None => frames.len()..frames.len(),
+        // Without debug information, a Rust thread's closure has the name of what it is inlined in.
+        None => (frames.iter())
+            .position(|it| it.short_name().ends_with("__rust_begin_short_backtrace"))
+            .map_or(frames.len()..frames.len(), |index| index..index + 1),
     }
 }
 
@@ -155,4 +160,53 @@ fn meaning(frame: &Frame) -> Option<(Kind, &'static str)> {
             && any(actions, |it| last.contains(it))
     });
     row.map(|&(_, _, kind, phrase)| (kind, phrase))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each is `FUNCTION`, or `FUNCTION FILE`; a `+` before it says that it is inlined.
+    fn fold(lines: &[&str]) -> (Range<usize>, Kind, String) {
+        let frame = |line: &&str| {
+            let mut words = line.trim_start_matches('+').split(' ').map(String::from);
+            Frame {
+                function: words.next(),
+                file: words.next(),
+                inlined: line.starts_with('+'),
+                ..Frame::default()
+            }
+        };
+        let frames: Vec<_> = lines.iter().map(frame).collect();
+        let own = own(&frames);
+        let (kind, phrase) = phrase(&frames[..own.start], Some(Sysno::futex as usize));
+        (own, kind, phrase)
+    }
+
+    #[test]
+    fn inlined_frames_without_a_path_or_a_line_are_folded() {
+        let folded = fold(&[
+            "+try_sleep",
+            "futexkit::wait::sleep /kit/src/wait/mod.rs",
+            "+write<Raw,Mutex<u8>> /kit/src/poison/rwlock.rs",
+            "+{closure#0} /mutex/src/main.rs",
+            "std::thread::start /rustc/0/library/std/src/thread.rs",
+        ]);
+        assert_eq!(
+            folded,
+            (3..4, Kind::Lock, "waits to write an RwLock".into())
+        );
+    }
+
+    #[test]
+    fn a_condvars_waiter_is_idle_until_it_needs_its_mutex_back() {
+        for (innermost, kind) in [
+            ("lock_api::mutex::MutexGuard::unlocked", Kind::Idle),
+            ("futexkit::mutex::Raw::lock_slow", Kind::Lock),
+        ] {
+            let start = "std::sys::backtrace::__rust_begin_short_backtrace";
+            let folded = fold(&[innermost, "futexkit::condvar::Condvar::wait", start]);
+            assert_eq!((folded.0, folded.1), (2..3, kind));
+        }
+    }
 }

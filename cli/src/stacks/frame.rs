@@ -35,7 +35,10 @@ impl Frame {
         let (mut short, mut depth, mut last) = (String::new(), 0, ' ');
         for (at, c) in name.char_indices() {
             match c {
-                '<' if depth > 0 || last.is_alphanumeric() && !short.ends_with("operator") => {
+                '<' if depth > 0
+                    || last == '}'
+                    || last.is_alphanumeric() && !short.ends_with("operator") =>
+                {
                     depth += 1;
                 }
                 '<' if last == ':' && !name[at..].starts_with("<impl ") => {
@@ -107,7 +110,7 @@ pub fn name(steps: &[Step], unwinder: &mut Unwinder<'_>) -> Vec<Frame> {
         let mut outermost = here.pop().unwrap_or_else(|| bare.clone());
         outermost.inlined = false;
         // DWARF has libc's internal aliases, and with only line tables it lacks Rust's paths.
-        if !(outermost.function.as_ref()).is_some_and(|name| name.contains("::")) {
+        if !outermost.short_name().contains("::") {
             outermost.function = bare.function.as_deref().map(whole).or(outermost.function);
         }
         let is_same = |last: &Frame| last.function == outermost.function;
