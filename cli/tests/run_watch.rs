@@ -303,6 +303,61 @@ fn hang_without_a_holder_is_still_reported() {
 }
 
 #[test]
+fn timed_cycles_long_chains_and_waits_outside_pthread_or_the_process_are_explained() {
+    let hangs = Built::new(HANGS, &[]);
+    let (timed, cycle) = ("until a timeout ends it", "these waits form a cycle");
+    let [prints, lock_file, across, root] = ["prints", "lock_file", "across", "chain"].map(marked);
+    let scenes: [(_, _, &[&[&str]]); 9] = [
+        ("timed_mutex", timed, &[&["mutex ledger, with a timeout"]]),
+        ("timed_rwlock", timed, &[&["for reading, with a timeout"]]),
+        ("timed_semaphore", timed, &[&["life, with a timeout"]]),
+        (
+            "inside_libc",
+            "is stuck",
+            &[&["(prints) has waited", "libc's lock"], &[&prints]],
+        ),
+        (
+            "inherited",
+            "is stuck",
+            &[
+                &["flock on", "job.lock", "which inherited it", "in read"],
+                &[&lock_file],
+            ],
+        ),
+        (
+            "across",
+            cycle,
+            &[&["job.lock", "held by process"], &["took mutex", &across]],
+        ),
+        (
+            "unposted",
+            cycle,
+            &[&["of process", "for semaphore", "shared with"]],
+        ),
+        (
+            "chain",
+            "is stuck",
+            &[&["took mutex links in", &root], &["more waiting threads"]],
+        ),
+        (
+            "reads",
+            "watched so far",
+            &[&["so far", "`futexkit stuck ", "`futexkit trace`"]],
+        ),
+    ];
+    at_once(&scenes, |&(scene, headline, lines)| {
+        let (_, text) = hangs.run(&["--check", "./p", scene], [(headline, Signal::SIGTERM)]);
+        let (report, _) = text.split_once("futexkit: blocked threads").expect(scene);
+        lines.iter().for_each(|parts| assert_has(report, parts));
+        assert!(report.lines().count() <= 40, "{text}");
+        assert_eq!(report.contains("deadlock in"), headline == cycle, "{text}");
+        if scene != "reads" {
+            assert_has(&text, &["1 hang reported"]);
+        }
+    });
+}
+
+#[test]
 fn idle_workers_are_no_hang() {
     let hangs = Built::new(HANGS, &[]);
     let scenes = [
@@ -312,6 +367,8 @@ fn idle_workers_are_no_hang() {
         "long_join",
         "jumped_out",
         "late_retake",
+        "parked",
+        "idle_child",
     ];
     at_once(&scenes, |scene| {
         let text = hangs.passes(&["--check", "./p", scene]);

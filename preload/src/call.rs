@@ -41,6 +41,10 @@ pub(crate) struct Call {
 pub(crate) struct Invalid;
 
 impl Call {
+    pub(crate) fn is_timed(&self) -> bool {
+        self.form != Form::Untimed
+    }
+
     /// Where glibc does the sleeping this is only a hint, so a faked clock does no harm.
     pub(crate) fn deadline(&self) -> Result<Option<Deadline>, Invalid> {
         // SAFETY: it is the program's time, or null.

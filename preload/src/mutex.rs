@@ -128,7 +128,10 @@ pub(crate) fn lock(call: &Call) -> c_int {
     // SAFETY: the program passes a mutex.
     let mutex = unsafe { Mutex::at(call.object.cast()) };
     if mutex.is_special() {
-        return calls::taking(Kind::Mutex, call.object, call.caller, || call.pass_on());
+        return calls::taking(Kind::Mutex, call.object, call.caller, || {
+            calls::show_deadline(call.is_timed());
+            call.pass_on()
+        });
     }
     if let Some(own) = own::Mutex::of(mutex) {
         return observed(own.lock_for(call));

@@ -35,6 +35,7 @@ pub(crate) fn lock(call: &Call, access: Kind) -> c_int {
         return if spin(call, access) { 0 } else { BLOCK };
     }
     calls::taking(access, call.object, call.caller, || {
+        calls::show_deadline(call.is_timed());
         match spin(call, access) {
             true => 0,
             false => call.pass_on(),

@@ -23,6 +23,7 @@ use crate::{glibc, mode};
 
 /// Returns whether it took a unit. It leaves a bad time for glibc to refuse.
 pub(crate) extern "C-unwind" fn spin(call: &Call) -> bool {
+    calls::show_deadline(call.is_timed());
     // SAFETY: it is a semaphore, whose count is the low half of an atomic first word. Trying is no
     // cancellation point.
     let take = || unsafe {

@@ -1,6 +1,6 @@
 //! Looks at the checked processes from outside, and decides when a wait has become a hang.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs;
 use std::io::ErrorKind;
 use std::time::Duration;
@@ -12,16 +12,24 @@ use super::files::Files;
 use super::names::Names;
 use super::retakes::Retakes;
 use super::scene::Scene;
-use crate::proc;
 use crate::symbols::Symbols;
 use crate::task::{self, Call};
+use crate::waits::notes::Board;
+use crate::waits::{Waits, survey};
+use crate::{proc, stacks};
 
 /// In nanoseconds: how long a wait lasts before it is reported. Less would report slow holders.
 const PATIENCE: u64 = 3_000_000_000;
 /// In nanoseconds. After a longer gap between calls, as from Ctrl-Z, waits are timed afresh.
 const LONGEST_GAP: u64 = 2_000_000_000;
-/// Looking takes at most one part in this many of a CPU.
+/// Looking takes at most one part in this many of a CPU, unless that would make a report late.
 const THRIFT: u64 = 50;
+/// In nanoseconds: the longest pause between looks, and so what a report can be late by.
+const LONGEST_PAUSE: u64 = 2_000_000_000;
+/// Even so, looking takes at most one part in this many.
+const LEAST_THRIFT: u64 = 4;
+/// In lines: how much of the threads' stacks a report shows.
+const STACK_LINES: usize = 20;
 
 #[derive(Default)]
 pub struct Hangs {
@@ -29,6 +37,8 @@ pub struct Hangs {
     last_call: u64,
     awake_since: u64,
     next_look: u64,
+    /// The waits that have been reported and go on: a thread, and when it began.
+    told: HashMap<u32, u64>,
     /// How many have been reported.
     pub count: usize,
 }
@@ -40,13 +50,25 @@ struct Process {
     files: Files,
     /// As last seen alive. Ctrl-C kills a program before it can be looked at.
     threads: BTreeMap<u32, task::Thread>,
+    /// When each was first seen as it is now.
+    unchanged_since: HashMap<u32, u64>,
+    scene: Scene,
     retakes: Retakes,
     has_ended: bool,
     /// When a thread was last seen to have run, or to be able to wake by itself.
     still_since: u64,
     was_at_a_standstill: bool,
-    /// The waits that have been reported and go on: a thread, and when it began.
-    reported: BTreeSet<(u64, u64)>,
+    /// The suspects that have turned out to wait for work.
+    idle: HashSet<(u32, u64)>,
+}
+
+/// A wait that is a hang if it lasts, or may be.
+struct Suspect {
+    thread: u32,
+    since: u64,
+    /// `None` if the board shows that it is for a lock. Otherwise it takes a closer look, whose
+    /// verdict holds for as long as this stays the same.
+    doubt: Option<u64>,
 }
 
 fn read(clock: ClockId) -> u64 {
@@ -67,67 +89,209 @@ impl Hangs {
             title: title.into(),
             files,
             threads: BTreeMap::new(),
+            unchanged_since: HashMap::new(),
+            scene: Scene::default(),
             retakes: Retakes::default(),
             has_ended: false,
             still_since: now(),
             was_at_a_standstill: false,
-            reported: BTreeSet::new(),
+            idle: HashSet::new(),
         });
     }
 
     /// Call often. Returns the report of any new hangs.
     pub fn poll(&mut self, symbols: &mut Symbols) -> Vec<String> {
-        let now = now();
-        if now - std::mem::replace(&mut self.last_call, now) > LONGEST_GAP {
-            self.awake_since = now;
+        let began = now();
+        if began - self.last_call > LONGEST_GAP {
+            self.awake_since = began;
         }
-        if now < self.next_look {
-            return Vec::new();
-        }
-        let (mut lines, mut cost) = (Vec::new(), 0);
+        let lines = (began >= self.next_look).then(|| self.look(began, symbols));
+        self.last_call = now();
+        lines.unwrap_or_default()
+    }
+
+    fn look(&mut self, now: u64, symbols: &mut Symbols) -> Vec<String> {
+        let before = read(ClockId::CLOCK_THREAD_CPUTIME_ID);
         (self.processes).retain(|process| !process.has_ended || process.is_our_dying_child());
         for process in &mut self.processes {
-            let before = read(ClockId::CLOCK_THREAD_CPUTIME_ID);
-            let mut board = process.files.board();
-            let threads = process.look();
-            cost += read(ClockId::CLOCK_THREAD_CPUTIME_ID) - before;
+            let (board, threads) = (process.files.board(), process.look());
             // What was just seen may be the program's death.
             if child::is_interrupted() {
-                break;
+                return Vec::new();
             }
-            process.remember(threads, now);
-            process.retakes.show(&mut board, &process.threads, now);
-            if !process.has_ended && now - self.awake_since >= PATIENCE {
-                let reports = process.new_hangs(&board, now, symbols);
-                self.count += reports.len();
-                lines.extend(reports.concat());
-            }
+            process.remember(threads);
+            process.set_scene(board);
         }
-        self.next_look = now + cost * THRIFT;
+        let cost = read(ClockId::CLOCK_THREAD_CPUTIME_ID) - before;
+        let starts: HashMap<_, _> = self.processes.iter().flat_map(Process::starts).collect();
+        self.told.retain(|id, since| starts.get(id) == Some(since));
+
+        let mut next = now + (cost * THRIFT).min(LONGEST_PAUSE);
+        let mut lines = Vec::new();
+        for index in 0..self.processes.len() {
+            let due = |since: u64| since.max(self.awake_since) + PATIENCE;
+            let process = &self.processes[index];
+            let mut suspects = process.suspects();
+            // A wait for a lock gets its own report, even if that is not quite due.
+            let has_cause =
+                !suspects.is_empty() || process.threads.keys().any(|id| self.told.contains_key(id));
+            let is_at_a_standstill =
+                !process.has_ended && !has_cause && due(process.still_since) <= now;
+            suspects.retain(|it| !self.told.contains_key(&it.thread));
+            let dues = suspects.iter().map(|it| due(it.since));
+            next = dues.filter(|&due| due > now).fold(next, u64::min);
+            suspects.retain(|it| due(it.since) <= now);
+            let report = match is_at_a_standstill {
+                true => self.standstill(index, symbols),
+                false => self.hang(index, &suspects, &starts, symbols),
+            };
+            self.count += usize::from(report.is_some());
+            lines.extend(report.into_iter().flatten());
+        }
+        self.next_look = next.max(now + cost * LEAST_THRIFT);
         lines
+    }
+
+    fn survey(&self, pid: u32, symbols: &mut Symbols) -> Waits {
+        survey::with_boards(pid, |pid| {
+            let process = self
+                .processes
+                .iter()
+                .rfind(|it| it.pid == pid && !it.has_ended)?;
+            Some(process.notes(symbols))
+        })
+    }
+
+    /// Reports those of `suspects` that are not idle, with all that they wait for.
+    fn hang(
+        &mut self,
+        index: usize,
+        suspects: &[Suspect],
+        starts: &HashMap<u32, u64>,
+        symbols: &mut Symbols,
+    ) -> Option<Vec<String>> {
+        suspects.first()?;
+        let pid = self.processes[index].pid;
+        let mut waits = self.survey(pid, symbols);
+        for (id, wait) in &mut waits.waits {
+            wait.nanos = wait
+                .nanos
+                .or(starts.get(id).map(|since| now().saturating_sub(*since)));
+        }
+        let process = &mut self.processes[index];
+        let waiting = Vec::from_iter(
+            suspects
+                .iter()
+                .map(|it| it.thread)
+                .filter(|id| waits.waits.contains_key(id)),
+        );
+        let unnoted = Vec::from_iter(
+            waiting
+                .iter()
+                .copied()
+                .filter(|id| waits.waits[id].site.is_empty()),
+        );
+        let mut stacks = stacks::take(pid, &unnoted, symbols);
+        let on_locks = stacks.iter().filter(|it| it.kind == stacks::Kind::Lock);
+        let mut stuck: HashSet<_> = on_locks.flat_map(|it| it.threads.iter().copied()).collect();
+        stuck.extend(waits.not_idle(&waiting));
+        let idle = suspects.iter().filter(|it| !stuck.contains(&it.thread));
+        (process.idle).extend(idle.filter_map(|it| Some((it.thread, it.doubt?))));
+
+        let threads = Vec::from_iter(waiting.into_iter().filter(|id| stuck.contains(id)));
+        let hang = waits.hang(&threads, |id| self.told.contains_key(&id));
+        (self.told).extend(
+            hang.threads
+                .iter()
+                .filter_map(|id| Some((*id, *starts.get(id)?))),
+        );
+        hang.lines.first()?;
+        let title = &process.title;
+        let headline = match hang.is_deadlock {
+            Some(true) => format!("futexkit: deadlock in {title}: these waits form a cycle"),
+            Some(false) => format!(
+                "futexkit: a thread of {title} is stuck in a cycle, until a timeout ends it"
+            ),
+            None => format!("futexkit: a thread of {title} is stuck"),
+        };
+        stacks.retain(|it| it.threads.iter().any(|id| stuck.contains(id)));
+        Some([vec![headline], hang.lines, closing(&waits, &stacks)].concat())
+    }
+
+    /// Reports, once, a process in which no thread is left to wake the others.
+    fn standstill(&mut self, index: usize, symbols: &mut Symbols) -> Option<Vec<String>> {
+        if std::mem::replace(&mut self.processes[index].was_at_a_standstill, true) {
+            return None;
+        }
+        let Process {
+            pid,
+            title,
+            scene,
+            threads,
+            ..
+        } = &self.processes[index];
+        let cause = "all are asleep, and none is left to wake the others";
+        let headline = format!("futexkit: the threads of {title} are stuck: {cause}");
+        let waits = self.survey(*pid, symbols);
+        let unnoted = threads
+            .values()
+            .filter(|it| it.joins.is_none() && scene.wait(it.id).is_none());
+        let stacks = stacks::take(*pid, &Vec::from_iter(unnoted.map(|it| it.id)), symbols);
+        Some([vec![headline], waits.everything(), closing(&waits, &stacks)].concat())
     }
 
     /// Lists every blocked thread. If `is_ending`, the program may be dying or dead already.
     pub fn everything(&mut self, is_ending: bool, symbols: &mut Symbols) -> Vec<String> {
-        let mut all = Vec::new();
         for process in &mut self.processes {
-            let (mut board, mut threads) = (process.files.board(), process.look());
+            let (board, mut threads) = (process.files.board(), process.look());
             if is_ending {
                 threads.retain(|_, thread| thread.state == 'S' && thread.call != Call::None);
                 process.threads.append(&mut threads);
             } else {
-                process.threads = threads;
+                process.remember(threads);
             }
-            process.retakes.show(&mut board, &process.threads, now());
-            let scene = Scene::new(now(), &board, &process.threads, !is_ending);
-            let lines = scene.everything(&mut Names::new(symbols, &process.files));
-            if !lines.is_empty() && (is_ending || !process.threads.is_empty()) {
+            process.set_scene(board);
+        }
+        let mut all = Vec::new();
+        for process in self
+            .processes
+            .iter()
+            .filter(|it| is_ending || !it.has_ended)
+        {
+            let threads = process.threads.values().cloned();
+            let waits = match is_ending {
+                true => survey::from_memory(process.pid, threads.collect(), process.notes(symbols)),
+                false => self.survey(process.pid, symbols),
+            };
+            let lines = waits.everything();
+            if !lines.is_empty() {
                 all.push(format!("futexkit: blocked threads of {}:", process.title));
                 all.extend(lines);
             }
         }
         all
     }
+}
+
+/// The end of a report: the stacks of waits outside pthread's calls, and what would show more.
+fn closing(waits: &Waits, stacks: &[stacks::Stack]) -> Vec<String> {
+    let name = |id| {
+        waits
+            .threads
+            .get(&id)
+            .map(|it| it.name.clone())
+            .unwrap_or_default()
+    };
+    let mut lines = stacks::text(stacks, name);
+    if lines.len() > STACK_LINES {
+        lines.truncate(STACK_LINES);
+        lines.push(format!(
+            "(`futexkit stuck {}` shows the rest)",
+            waits.process
+        ));
+    }
+    lines.extend(waits.hints(stacks));
+    lines.iter().map(|line| format!("  {line}")).collect()
 }
 
 impl Process {
@@ -167,7 +331,8 @@ impl Process {
         })
     }
 
-    fn remember(&mut self, threads: BTreeMap<u32, task::Thread>, now: u64) {
+    fn remember(&mut self, threads: BTreeMap<u32, task::Thread>) {
+        let now = now();
         let needs_another_thread = |thread: &task::Thread| match thread.call {
             Call::Futex(futex) => !futex.timed && (futex.private || thread.joins.is_some()),
             _ => thread.has_exited(),
@@ -175,58 +340,64 @@ impl Process {
         if threads != self.threads || !threads.values().all(needs_another_thread) {
             self.still_since = now;
         }
+        self.unchanged_since
+            .retain(|id, _| threads.contains_key(id) && threads.get(id) == self.threads.get(id));
+        for &id in threads.keys() {
+            self.unchanged_since.entry(id).or_insert(now);
+        }
+        // A thread that has been idle in many places is forgotten with the rest.
+        if self.idle.len() > 16 * threads.len() {
+            self.idle.clear();
+        }
         self.has_ended = threads.is_empty();
         if !self.has_ended {
             self.threads = threads;
         }
     }
 
-    /// A report for each lock that has newly kept a thread waiting too long, or else for a
-    /// process in which no thread is left to wake the others.
-    fn new_hangs(
-        &mut self,
-        board: &[futexkit_wire::Entry],
-        now: u64,
-        symbols: &mut Symbols,
-    ) -> Vec<Vec<String>> {
-        let scene = Scene::new(now, board, &self.threads, true);
-        let is_old = |since| now.saturating_sub(since) >= PATIENCE;
-        let waits = |object| scene.waiters[&object].iter().map(|e| (e.thread, e.since));
-        let mut told: BTreeSet<u64> = (scene.waiters.keys().copied())
-            .filter(|&object| waits(object).any(|wait| self.reported.contains(&wait)))
-            .collect();
-        let mut reports = Vec::new();
-        for entry in scene.waiters.values().flatten() {
-            if is_old(entry.since) && scene.may_hang(entry) && !told.contains(&entry.wait.object) {
-                let mut names = Names::new(symbols, &self.files);
-                let mut lines = vec![match scene.is_deadlocked(entry) {
-                    true => format!(
-                        "futexkit: deadlock in {}: these waits form a cycle",
-                        self.title
-                    ),
-                    false => format!("futexkit: a thread of {} is stuck", self.title),
-                }];
-                for object in scene
-                    .chain(entry)
-                    .into_iter()
-                    .filter(|&object| told.insert(object))
-                {
-                    lines.extend(scene.explain(object, &mut names));
-                }
-                reports.push(lines);
-            }
-        }
-        self.reported = told.iter().copied().flat_map(waits).collect();
-        // A wait for a lock gets its own report, even if that is not quite due.
-        let has_cause = scene.waiters.values().flatten().any(|e| scene.may_hang(e));
-        if !has_cause && is_old(self.still_since) && !self.was_at_a_standstill {
-            self.was_at_a_standstill = true;
-            let cause = "all are asleep, and none is left to wake the others";
-            let headline = format!("futexkit: the threads of {} are stuck: {cause}", self.title);
-            let lines = scene.everything(&mut Names::new(symbols, &self.files));
-            reports.push([vec![headline], lines].concat());
-        }
-        reports
+    fn set_scene(&mut self, mut board: Vec<futexkit_wire::Entry>) {
+        self.retakes.show(&mut board, &self.threads, now());
+        self.scene = Scene::new(board);
+    }
+
+    fn notes(&self, symbols: &mut Symbols) -> Board {
+        (self.scene).notes(now(), &mut Names::new(symbols, &self.files))
+    }
+
+    /// Each thread, and when it began to do what it does.
+    fn starts(&self) -> impl Iterator<Item = (u32, u64)> {
+        self.unchanged_since.iter().map(|(&id, &since)| {
+            let noted = self
+                .scene
+                .wait(id)
+                .filter(|_| self.threads[&id].may_be_in_futex());
+            (id, noted.map_or(since, |entry| entry.since))
+        })
+    }
+
+    fn suspects(&self) -> Vec<Suspect> {
+        let suspect = |(id, since): (u32, u64)| {
+            let thread = &self.threads[&id];
+            // The board goes on showing a wait that a signal handler has jumped out of.
+            let noted = self.scene.wait(id).filter(|_| thread.may_be_in_futex());
+            let doubt = match (noted, thread.call) {
+                (Some(entry), _) if self.scene.wants_a_lock(entry) => None,
+                (_, Call::FileLock { .. }) => Some(since),
+                // A join, or a wait for another process, which may be part of a cycle.
+                (_, Call::Futex(call)) if !call.private && !call.timed => Some(since),
+                (None, Call::Futex(call)) if !call.timed => Some(call.address),
+                _ => return None,
+            };
+            let is_idle = doubt.is_some_and(|doubt| self.idle.contains(&(id, doubt)));
+            (!is_idle).then_some(Suspect {
+                thread: id,
+                since,
+                doubt,
+            })
+        };
+        let mut suspects: Vec<_> = self.starts().filter_map(suspect).collect();
+        suspects.sort_by_key(|it| (it.since, it.thread));
+        suspects
     }
 }
 

@@ -8,6 +8,7 @@ use super::files::Files;
 use crate::maps::{Mapping, map_lines};
 use crate::symbols::{Frame, Place, Symbols};
 use crate::waits::memory::describe;
+use crate::waits::with_callers;
 
 /// How many of the program's own frames are shown for a call.
 const FRAMES: usize = 4;
@@ -41,11 +42,7 @@ impl<'a> Names<'a> {
 
     /// `lead` and the call at `site`, and then a line for each of its callers.
     pub fn site(&mut self, lead: &str, site: u64) -> Vec<String> {
-        let indent = lead.len() - lead.trim_start().len() + 4;
-        let mut frames = self.frames(site).into_iter();
-        let first = format!("{lead} {}", frames.next().unwrap_or_default());
-        let callers = frames.map(|frame| format!("{:indent$}called from {frame}", ""));
-        [first].into_iter().chain(callers).collect()
+        with_callers(lead, &self.frames(site))
     }
 
     /// At least one, innermost first, without the C++ library's or those that start a thread.

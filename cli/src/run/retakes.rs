@@ -28,6 +28,7 @@ impl Retakes {
             {
                 entry.since = known.get(&key).copied().unwrap_or(now);
                 entry.wait.object = entry.retakes;
+                entry.is_timed = 0;
                 entry.wait.kind = Kind::Mutex as u64;
                 self.0.insert(key, entry.since);
             }

@@ -19,8 +19,12 @@ use super::files::Files;
 use super::hangs::Hangs;
 use super::names::Names;
 use super::{Args, child, profile};
+use crate::proc;
 use crate::symbols::Symbols;
 use crate::units::count;
+
+/// How long a program may take to reach its first lock before the user is told that none was seen.
+const QUIET_START: Duration = Duration::from_secs(3);
 
 struct Listener {
     directory: TempDir,
@@ -36,6 +40,8 @@ struct Listener {
     hangs: Hangs,
     /// When the threads were last listed because of an interruption.
     interrupted: Option<Instant>,
+    /// When to say so if nothing has been watched, unless that time has passed.
+    warn_at: Option<Instant>,
 }
 
 pub fn run(args: &Args, mut command: Command) -> anyhow::Result<ExitStatus> {
@@ -54,19 +60,8 @@ pub fn run(args: &Args, mut command: Command) -> anyhow::Result<ExitStatus> {
     if listener.interrupted.is_none() && (was_killed || child::is_interrupted()) {
         listener.show_last_state();
     }
-    let has_waits = |key: &String| !listener.files(key).board().is_empty();
-    if !listener.saw_a_mutex
-        && listener.hangs.count == 0
-        && !listener.processes.keys().any(has_waits)
-    {
-        let cause = match listener.processes.is_empty() {
-            true => "the preload did not reach the program",
-            false => "the preload saw no pthread mutex being locked",
-        };
-        crate::tell(
-            "warning",
-            &format!("nothing was watched: {cause}; `futexkit trace` sees locks of any kind"),
-        );
+    if !listener.has_watched() {
+        listener.warn_of_blindness("nothing was watched", "PID");
         return Ok(status);
     }
     if args.profile {
@@ -102,6 +97,7 @@ impl Listener {
             findings: 0,
             hangs: Hangs::default(),
             interrupted: None,
+            warn_at: Some(Instant::now() + QUIET_START),
         })
     }
 
@@ -114,8 +110,34 @@ impl Listener {
         Names::new(&mut self.symbols, &files)
     }
 
+    fn has_watched(&self) -> bool {
+        let has_waits = |key: &String| !self.files(key).board().is_empty();
+        self.saw_a_mutex || self.hangs.count > 0 || self.processes.keys().any(has_waits)
+    }
+
+    fn warn_of_blindness(&self, lead: &str, pid: &str) {
+        let cause = match self.processes.is_empty() {
+            true => "the preload did not reach the program",
+            false => "the preload saw no pthread mutex being locked",
+        };
+        let cure = format!(
+            "for locks of any kind, `futexkit stuck {pid}` explains a hang and `futexkit trace` contention"
+        );
+        crate::tell("warning", &format!("{lead}: {cause}; {cure}"));
+    }
+
     fn poll(&mut self, signal: Option<Signal>) {
         self.show_events();
+        if self
+            .warn_at
+            .take_if(|time| *time <= Instant::now())
+            .is_some()
+            && !self.has_watched()
+        {
+            let children = proc::text("/proc/thread-self/children").unwrap_or_default();
+            let program = children.split_whitespace().next().unwrap_or("PID");
+            self.warn_of_blindness("nothing was watched so far", program);
+        }
         match signal {
             // Programs ignore it by default, so it can be passed on like any other.
             Some(Signal::SIGURG) if self.checks => {

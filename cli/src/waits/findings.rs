@@ -9,6 +9,7 @@ use serde::Serialize;
 use super::graph::{Cycle, Edges};
 use super::model::{Holder, Kind, Object, Role, Waits, Who};
 use super::text::{SCREEN, at_site, title};
+use crate::stacks::{self, Stack};
 use crate::units::count;
 
 /// One thread's wait, for JSON.
@@ -87,6 +88,22 @@ impl Waits {
             hints: &self.hints,
             waits: self,
         }
+    }
+
+    /// Sentences on what would show more, given the `stacks` of the process's threads.
+    pub fn hints(&self, stacks: &[Stack]) -> Vec<String> {
+        let is_ours = |stack: &Stack| {
+            let has_no_owner =
+                |id: &u32| self.awaited(*id).is_some_and(|it| it.kind == Kind::Futex);
+            stack.kind == stacks::Kind::Lock
+                && stack.is_in_futexkit()
+                && stack.threads.iter().any(has_no_owner)
+        };
+        let mut hints = self.hints.clone();
+        if !self.is_observed && stacks.iter().any(is_ours) {
+            hints.push("Threads wait for futexkit's locks: build with its cargo feature `observe` to see who holds them.".into());
+        }
+        hints
     }
 
     /// Those of `threads` that want a lock or are in a deadlock, and so are not merely idle.

@@ -15,3 +15,4 @@ pub mod survey;
 mod text;
 
 pub use model::{Waits, Who};
+pub use text::with_callers;

@@ -11,7 +11,7 @@ use crate::units::{count, nanos};
 /// How many threads, holders or calls are named for one object.
 const NAMED: usize = 3;
 /// In lines: where an explanation is cut short, so that it fits a screen.
-pub const SCREEN: usize = 36;
+pub const SCREEN: usize = 32;
 
 /// `a, b, c and 2 more`.
 fn some(names: impl ExactSizeIterator<Item = String>) -> String {
@@ -24,16 +24,20 @@ fn some(names: impl ExactSizeIterator<Item = String>) -> String {
 }
 
 /// `lead` and the call, and then a line for each of its callers.
-pub fn at_site(lead: String, site: &[String]) -> Vec<String> {
+pub fn with_callers(lead: &str, site: &[String]) -> Vec<String> {
     let indent = lead.len() - lead.trim_start().len() + 4;
-    let Some((call, callers)) = site.split_first() else {
-        return vec![lead];
-    };
-    let callers = (callers.iter()).map(|frame| format!("{:indent$}called from {frame}", ""));
-    [format!("{lead} in {call}")]
-        .into_iter()
-        .chain(callers)
-        .collect()
+    let mut frames = site.iter();
+    let first = format!("{lead} {}", frames.next().map_or("", String::as_str));
+    let callers = frames.map(|frame| format!("{:indent$}called from {frame}", ""));
+    [first].into_iter().chain(callers).collect()
+}
+
+/// `lead`, and where the call is if that is known.
+pub fn at_site(lead: String, site: &[String]) -> Vec<String> {
+    match site {
+        [] => vec![lead],
+        _ => with_callers(&(lead + " in"), site),
+    }
 }
 
 /// `mutex ledger`, or `rwlock 0x55d0 for writing`.

@@ -2,14 +2,21 @@
  * A comment names a line for the tests. */
 #define _GNU_SOURCE
 #include <assert.h>
+#include <fcntl.h>
+#include <linux/futex.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <setjmp.h>
 #include <signal.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 /* Longer than `--check` waits before it speaks. */
@@ -250,6 +257,83 @@ static void freed_stacks(void) {
     }
 }
 
+static void timed_second(void) {
+    writer();
+    early();
+    pthread_mutex_timedlock(&ledger, &(struct timespec){time(NULL) + 3600});
+}
+static void timed_mutex(void) { leaver(); start(timed_second); early(); reader(); }
+static void timed_rwlock(void) {
+    leaver();
+    start(mixed_second);
+    early();
+    pthread_rwlock_timedrdlock(&table, &(struct timespec){time(NULL) + 3600});
+}
+static void timed_semaphore(void) {
+    leaver();
+    start(lives_and_audits);
+    early();
+    sem_timedwait(&life, &(struct timespec){time(NULL) + 3600});
+}
+
+static void ticks(void) { for (;;) usleep(100000); }
+
+/* A stream's lock is libc's own, and no call of pthread's takes it. */
+static void prints(void) { flockfile(stdout); /* prints */ abort(); }
+static void inside_libc(void) { flockfile(stdout); start(ticks); start(prints); reads(); }
+static void parks(void) { for (int word = 0;;) syscall(SYS_futex, &word, FUTEX_WAIT_PRIVATE, 0, NULL); }
+static void parked(void) { start(ticks); start(parks); sleep(LONG_SECONDS); }
+
+static void in_child(void (*body)(void)) {
+    if (fork()) return;
+    prctl(PR_SET_PDEATHSIG, SIGKILL);
+    body();
+    _exit(0);
+}
+static int lock_file(void) {
+    int file = open("job.lock", O_CREAT | O_RDWR, 0600);
+    assert(flock(file, LOCK_EX) == 0); /* lock_file */
+    return file;
+}
+static void inherited(void) { int file = lock_file(); in_child(reads); close(file); lock_file(); }
+
+static struct { pthread_mutex_t mutex; sem_t first, second; } *shared;
+static void share(void) {
+    shared = mmap(NULL, 4096, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    pthread_mutexattr_t attributes;
+    pthread_mutexattr_init(&attributes);
+    pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
+    pthread_mutex_init(&shared->mutex, &attributes);
+    sem_init(&shared->first, 1, 0), sem_init(&shared->second, 1, 0);
+}
+static void file_then_mutex(void) { lock_file(); sem_post(&shared->first); take(&shared->mutex); }
+static void across(void) {
+    share();
+    pthread_mutex_lock(&shared->mutex); /* across */
+    in_child(file_then_mutex);
+    sem_wait(&shared->first);
+    lock_file();
+}
+static void awaits_first(void) { sem_wait(&shared->first); }
+static void unposted(void) { share(); in_child(awaits_first); sem_wait(&shared->second); }
+static void idle_child(void) { share(); leaver(); in_child(awaits_first); sleep(LONG_SECONDS); }
+
+enum { LINKS = 500 };
+static pthread_mutex_t links[LINKS + 1], *next_link = links;
+static void holds_a_link(void) {
+    pthread_mutex_t *own = __atomic_add_fetch(&next_link, sizeof *links, __ATOMIC_RELAXED);
+    take(own);
+    early();
+    take(own - 1);
+}
+static void chain(void) {
+    pthread_barrier_init(&meeting, NULL, LINKS + 1);
+    pthread_mutex_lock(links); /* chain */
+    for (int i = 0; i < LINKS; i++) start(holds_a_link);
+    early();
+    reads();
+}
+
 int main(int argc, char **argv) {
     sem_init(&permit, 0, 1);
     sem_init(&jobs, 0, 0);
@@ -263,5 +347,8 @@ int main(int argc, char **argv) {
     SCENE(two_callers); SCENE(wrong_tables); SCENE(freed_stacks); SCENE(loses_files);
     SCENE(long_join); SCENE(never_posted); SCENE(join_cycle); SCENE(jumped_out);
     SCENE(retake_cycle); SCENE(late_retake);
+    SCENE(timed_mutex); SCENE(timed_rwlock); SCENE(timed_semaphore); SCENE(inside_libc);
+    SCENE(parked); SCENE(inherited); SCENE(across); SCENE(unposted); SCENE(idle_child);
+    SCENE(chain); SCENE(reads);
     return 2;
 }

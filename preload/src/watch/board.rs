@@ -122,9 +122,15 @@ impl Entry {
     }
 
     #[inline]
-    pub(super) fn begin_wait(&self, call: Call) {
+    pub(super) fn begin_wait(&self, call: Call, is_timed: bool) {
+        self.set_timed(is_timed);
         self.0.since.store(watch::now(), Relaxed);
         show(&self.0.wait, call);
+    }
+
+    #[inline]
+    pub(super) fn set_timed(&self, is_timed: bool) {
+        self.0.is_timed.store(is_timed.into(), Relaxed);
     }
 
     #[inline]

@@ -14,10 +14,20 @@ use crate::observe::Caller;
 pub(crate) extern "C" fn begin(kind: Kind, object: usize, caller: Caller) -> u64 {
     let site = thread::enter(|process, thread| {
         let site = thread.site(process, caller);
-        thread.entry(process)?.begin_wait(call(kind, object, site));
+        thread
+            .entry(process)?
+            .begin_wait(call(kind, object, site), false);
         Some(site)
     });
     site.flatten().unwrap_or(0)
+}
+
+/// Shows that the call that has begun has a deadline, if it has.
+#[inline]
+pub(crate) fn show_deadline(has_one: bool) {
+    if has_one && mode::is_checked() {
+        thread::enter(|process, thread| thread.entry(process).map(|it| it.set_timed(true)));
+    }
 }
 
 /// As [`begin`], for a wait on a condition variable, which may go on to block on `mutex` unseen.
@@ -27,7 +37,7 @@ pub(crate) fn begin_condvar(condvar: usize, mutex: usize, caller: Caller) {
         let site = thread.site(process, caller);
         let entry = thread.entry(process)?;
         entry.will_retake(mutex as u64);
-        entry.begin_wait(call(Kind::Condvar, condvar, site));
+        entry.begin_wait(call(Kind::Condvar, condvar, site), false);
         Some(())
     });
 }

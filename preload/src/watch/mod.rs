@@ -96,8 +96,10 @@ pub(crate) fn acquire(
         began = (patience != Patience::None).then(watch::now);
         let shown = watched.filter(|_| began.is_some() && mode::is_checked());
         if let Some((record, take, _)) = shown {
-            let call = call(record, take);
-            thread::enter(|process, thread| thread.entry(process).map(|e| e.begin_wait(call)));
+            let (call, is_timed) = (call(record, take), patience == Patience::Limited);
+            thread::enter(|process, thread| {
+                thread.entry(process).map(|e| e.begin_wait(call, is_timed))
+            });
         }
         let relock = watched.and_then(|(_, _, relock)| relock);
         let status = match relock.is_some_and(|step| survives_relock(&take_by, step)) {

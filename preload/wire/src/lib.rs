@@ -81,6 +81,8 @@ pub struct Entry<W = u64> {
     pub wait: Call<W>,
     /// When that began, on the monotonic clock.
     pub since: W,
+    /// Not zero if it is a wait for a lock or a semaphore, and has a deadline.
+    pub is_timed: W,
     /// In a wait on a condition variable: the mutex that glibc takes again before it returns.
     pub retakes: W,
     /// No hold from this index on is in use.
