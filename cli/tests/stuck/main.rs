@@ -1,9 +1,11 @@
-//! `futexkit stuck`, on hung C programs that these tests start.
+//! `futexkit stuck`, on hung programs that these tests start.
 
 #![cfg(all(
     target_env = "gnu",
     any(target_arch = "x86_64", target_arch = "aarch64")
 ))]
+
+mod observed;
 
 use std::fs;
 use std::io::{self, BufRead, BufReader, Write};
@@ -48,7 +50,10 @@ impl Scene {
         let mut cc = Command::new("cc");
         cc.args(["-pthread", "tests/stuck/scenes.c"]).args(flags);
         assert!(succeeds(cc.arg("-o").arg(&program)), "{cc:?}");
-        let mut command = command(&program);
+        Self::of(command(&program), name, directory)
+    }
+
+    fn of(mut command: Command, name: &str, directory: TempDir) -> Self {
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut child = command.arg(name).spawn().unwrap();
         let mut scene = Self {
@@ -307,6 +312,46 @@ fn a_shared_lock_has_an_owner_in_another_process_but_a_forked_copy_has_none() {
         "Abandoned: mutex ledger (#)",
     ]);
     assert!(report.contains(&format!("of process {parent},")));
+}
+
+#[test]
+fn a_cycle_of_file_locks_runs_through_both_processes() {
+    let scene = Scene::play("files");
+    let [whole, part] = ["whole", "part"].map(|it| format!("{}.{it}", scene.program().display()));
+    let report = scene.shows(&[
+        "Deadlock:".into(),
+        format!("thread # (main) is waiting for the flock on {whole} for reading, held by process # (child)"),
+        format!("thread # (child) of process # is waiting for the fcntl lock on {part} for writing, held by process # (main)"),
+    ]);
+    assert!(!report.contains("bystander"), "{report}");
+}
+
+#[test]
+fn a_shared_semaphore_is_no_deadlock_while_another_process_can_post() {
+    let mut scene = Scene::play("shared-semaphore");
+    scene.id = scene.line().trim().parse().unwrap();
+    let report = scene.shows(&[
+        "# child waiting for semaphore #, shared with process # (main), in read, process # (child)",
+        NO_CYCLE,
+    ]);
+    assert!(report.contains(&format!("process {} (main)", scene.child.id())));
+}
+
+#[test]
+fn cpython_gets_the_name_of_its_own_tool() {
+    if lacks("python3", Command::new("python3").arg("-V")) {
+        return;
+    }
+    let mut python = Command::new("python3");
+    // The call lets futexkit past Yama.
+    let script = "import ctypes; ctypes.CDLL(None).prctl(0x59616d61, ctypes.c_long(-1)); print(flush=True); input()";
+    python.arg("-c");
+    let scene = Scene::of(python, script, TempDir::new().unwrap());
+    assert!(
+        scene
+            .shows(&[NO_CYCLE])
+            .contains("is CPython: its module faulthandler")
+    );
 }
 
 #[test]

@@ -1,6 +1,7 @@
 /* Programs that hang, each in its own way. The argument chooses one. */
 #define _GNU_SOURCE
 #include <assert.h>
+#include <fcntl.h>
 #include <linux/futex.h>
 #include <pthread.h>
 #include <semaphore.h>
@@ -8,6 +9,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
@@ -114,6 +116,45 @@ static void rwlocks(void) {
     spawn("late", read_lock, &polite);
 }
 
+static int is_child(const char *name) {
+    if (fork()) return 0;
+    prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+    prctl(PR_SET_PDEATHSIG, SIGKILL);
+    prctl(PR_SET_NAME, name);
+    return 1;
+}
+
+static int beside(const char *program, const char *extension) {
+    char *path;
+    assert(asprintf(&path, "%s.%s", program, extension) > 0);
+    return open(path, O_CREAT | O_RDWR, 0600);
+}
+
+static void lock_bytes(int file, int command, off_t start) {
+    assert(!fcntl(file, command, &(struct flock){.l_type = F_WRLCK, .l_start = start, .l_len = 10}));
+}
+
+static void files(const char *program) {
+    int ends[2];
+    char byte;
+    assert(!pipe(ends));
+    lock_bytes(beside(program, "part"), F_SETLKW, 0);
+    if (is_child("bystander")) {
+        lock_bytes(beside(program, "part"), F_OFD_SETLKW, 15);
+        assert(write(ends[1], "", 1) == 1);
+        pause();
+    }
+    assert(read(ends[0], &byte, 1) == 1);
+    if (is_child("child")) {
+        flock(beside(program, "whole"), LOCK_EX);
+        assert(write(ends[1], "", 1) == 1);
+        lock_bytes(beside(program, "part"), F_OFD_SETLKW, 5);
+        _exit(0);
+    }
+    assert(read(ends[0], &byte, 1) == 1);
+    flock(beside(program, "whole"), LOCK_SH);
+}
+
 int main(int count, char **words) {
     /* Lets futexkit, which is no ancestor, past Yama. */
     prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
@@ -152,6 +193,12 @@ int main(int count, char **words) {
         spawn("worker", work_queue, &idle);
         sem_init(&permits, 0, 0);
         spawn("\033[2J\n\377", take_permit, &permits);
+    }
+    SCENE("files") files(words[0]);
+    SCENE("shared-semaphore") {
+        sem_t *semaphore = mmap(0, 4096, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+        sem_init(semaphore, 1, 0);
+        if (is_child("child")) printf("%d\n", getpid()), fflush(stdout), take_permit(semaphore);
     }
     SCENE("processes") {
         void *mutex = mmap(0, 4096, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
