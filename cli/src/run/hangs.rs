@@ -215,7 +215,7 @@ impl Hangs {
             None => format!("futexkit: a thread of {title} is stuck"),
         };
         stacks.retain(|it| it.threads.iter().any(|id| stuck.contains(id)));
-        Some([vec![headline], hang.lines, closing(&waits, &stacks)].concat())
+        Some([vec![headline], hang.lines, closing(waits, &stacks)].concat())
     }
 
     /// Reports, once, a process in which no thread is left to wake the others.
@@ -237,7 +237,7 @@ impl Hangs {
             .values()
             .filter(|it| it.joins.is_none() && scene.wait(it.id).is_none());
         let stacks = stacks::take(*pid, &Vec::from_iter(unnoted.map(|it| it.id)), symbols);
-        Some([vec![headline], waits.everything(), closing(&waits, &stacks)].concat())
+        Some([vec![headline], waits.everything(), closing(waits, &stacks)].concat())
     }
 
     /// Lists every blocked thread. If `is_ending`, the program may be dying or dead already.
@@ -274,7 +274,8 @@ impl Hangs {
 }
 
 /// The end of a report: the stacks of waits outside pthread's calls, and what would show more.
-fn closing(waits: &Waits, stacks: &[stacks::Stack]) -> Vec<String> {
+fn closing(mut waits: Waits, stacks: &[stacks::Stack]) -> Vec<String> {
+    waits.hint_from(stacks);
     let name = |id| {
         waits
             .threads
@@ -290,7 +291,7 @@ fn closing(waits: &Waits, stacks: &[stacks::Stack]) -> Vec<String> {
             waits.process
         ));
     }
-    lines.extend(waits.hints(stacks));
+    lines.extend(waits.hints);
     lines.iter().map(|line| format!("  {line}")).collect()
 }
 

@@ -137,6 +137,16 @@ impl Stack {
     }
 }
 
+impl Stack {
+    /// Whether it waits inside this crate's code.
+    pub fn is_in_futexkit(&self) -> bool {
+        let mut names = self.frames[..self.own.start]
+            .iter()
+            .flat_map(|it| &it.function);
+        names.any(|name| name.trim_start_matches('<').starts_with("futexkit::"))
+    }
+}
+
 /// A heading and the indented frames for each of `stacks`. `name` gives a thread's name.
 pub fn text(stacks: &[Stack], name: impl Fn(u32) -> String) -> Vec<String> {
     let mut lines = Vec::new();

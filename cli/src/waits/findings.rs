@@ -90,8 +90,8 @@ impl Waits {
         }
     }
 
-    /// Sentences on what would show more, given the `stacks` of the process's threads.
-    pub fn hints(&self, stacks: &[Stack]) -> Vec<String> {
+    /// Adds to the hints what the `stacks` of the process's threads suggest.
+    pub fn hint_from(&mut self, stacks: &[Stack]) {
         let is_ours = |stack: &Stack| {
             let has_no_owner =
                 |id: &u32| self.awaited(*id).is_some_and(|it| it.kind == Kind::Futex);
@@ -99,11 +99,9 @@ impl Waits {
                 && stack.is_in_futexkit()
                 && stack.threads.iter().any(has_no_owner)
         };
-        let mut hints = self.hints.clone();
         if !self.is_observed && stacks.iter().any(is_ours) {
-            hints.push("Threads wait for futexkit's locks: build with its cargo feature `observe` to see who holds them.".into());
+            self.hints.push("Threads wait for futexkit's locks: build with its cargo feature `observe` to see who holds them.".into());
         }
-        hints
     }
 
     /// Those of `threads` that want a lock or are in a deadlock, and so are not merely idle.
