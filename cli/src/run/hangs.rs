@@ -14,7 +14,7 @@ use super::retakes::Retakes;
 use super::scene::Scene;
 use crate::symbols::Symbols;
 use crate::task::{self, Call};
-use crate::waits::notes::Board;
+use crate::waits::notes::{Board, Kind};
 use crate::waits::{Waits, survey};
 use crate::{proc, stacks};
 
@@ -53,6 +53,8 @@ struct Process {
     /// When each was first seen as it is now.
     unchanged_since: HashMap<u32, u64>,
     scene: Scene,
+    /// For its stacks. They name files by paths in /proc, which an `exec` gives to others.
+    symbols: Symbols,
     retakes: Retakes,
     has_ended: bool,
     /// When a thread was last seen to have run, or to be able to wake by itself.
@@ -91,6 +93,7 @@ impl Hangs {
             threads: BTreeMap::new(),
             unchanged_since: HashMap::new(),
             scene: Scene::default(),
+            symbols: Symbols::default(),
             retakes: Retakes::default(),
             has_ended: false,
             still_since: now(),
@@ -185,16 +188,16 @@ impl Hangs {
                 .map(|it| it.thread)
                 .filter(|id| waits.waits.contains_key(id)),
         );
-        let unnoted = Vec::from_iter(
-            waiting
-                .iter()
-                .copied()
-                .filter(|id| waits.waits[id].site.is_empty()),
-        );
-        let mut stacks = stacks::take(pid, &unnoted, symbols);
+        let mut stuck = HashSet::<u32>::from_iter(waits.not_idle(&waiting));
+        // Only its stack tells whether a wait on a bare futex is for a lock or for work.
+        let needs_a_stack = |id: &u32| {
+            let is_bare = waits.awaited(*id).is_some_and(|it| it.kind == Kind::Futex);
+            waits.waits[id].site.is_empty() && (is_bare || stuck.contains(id))
+        };
+        let unnoted = Vec::from_iter(waiting.iter().copied().filter(needs_a_stack));
+        let mut stacks = stacks::take(pid, &unnoted, &mut process.symbols);
         let on_locks = stacks.iter().filter(|it| it.kind == stacks::Kind::Lock);
-        let mut stuck: HashSet<_> = on_locks.flat_map(|it| it.threads.iter().copied()).collect();
-        stuck.extend(waits.not_idle(&waiting));
+        stuck.extend(on_locks.flat_map(|it| &it.threads));
         let idle = suspects.iter().filter(|it| !stuck.contains(&it.thread));
         (process.idle).extend(idle.filter_map(|it| Some((it.thread, it.doubt?))));
 
@@ -236,7 +239,11 @@ impl Hangs {
         let unnoted = threads
             .values()
             .filter(|it| it.joins.is_none() && scene.wait(it.id).is_none());
-        let stacks = stacks::take(*pid, &Vec::from_iter(unnoted.map(|it| it.id)), symbols);
+        let stacks = stacks::take(
+            *pid,
+            &Vec::from_iter(unnoted.map(|it| it.id)),
+            &mut Symbols::default(),
+        );
         Some([vec![headline], waits.everything(), closing(waits, &stacks)].concat())
     }
 

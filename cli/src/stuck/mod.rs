@@ -24,8 +24,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let waits = survey::take(&task::check(args.pid)?)?;
+    let mut waits = survey::take(&task::check(args.pid)?)?;
     let stacks = take_stacks(&waits);
+    waits.hint_from(&stacks);
     Destination::Stdout.write(&match args.json {
         true => json::text(&waits, &stacks)?,
         false => report::text(&waits, &stacks),

@@ -132,7 +132,13 @@ impl Waits {
                 && !waiters(index).any(&is_told)
         };
         let mut seen = BTreeSet::new();
-        let news: Vec<_> = (in_cycles.chain(around.iter().copied().filter(is_news)))
+        // A chain that is too long to show whole is told from its cause outwards.
+        let is_cause =
+            |index: &&usize| around.len() > SCREEN / 4 && self.is_root(&self.objects[**index]);
+        let nearest = Vec::from_iter(around.iter().filter(is_cause).flat_map(waiters));
+        let outwards = edges.around(&nearest, |index| self.objects[index].is_lock());
+        let others = outwards.into_iter().chain(around.iter().copied());
+        let news: Vec<_> = (in_cycles.chain(others.filter(is_news)))
             .filter(|&index| seen.insert(index))
             .collect();
         let is_accounted = |index: &&usize| seen.contains(index) || self.objects[**index].is_lock();

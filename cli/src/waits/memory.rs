@@ -213,16 +213,15 @@ impl Memory {
 
     fn look_up_glibc(&mut self, address: u64) -> bool {
         let place = self.symbols.locate(&self.sources, address);
-        let frame = place.and_then(|place| self.symbols.frames(place).pop());
-        let function = frame.and_then(|frame| frame.function).unwrap_or_default();
         let file = (self.region(address)).and_then(|it| it.mapping.path.file_name()?.to_str());
         let libraries = ["libc.so.6", "libc-2.", "libpthread"];
-        match file.is_some_and(|file| libraries.iter().any(|name| file.starts_with(name))) {
-            true => function != "syscall",
-            false => {
-                function.starts_with("__") && GLIBC_SLEEPS.iter().any(|it| function.contains(it))
-            }
+        if file.is_some_and(|file| libraries.iter().any(|name| file.starts_with(name))) {
+            let function = place.and_then(|place| self.symbols.function(place));
+            return function.as_deref() != Some("syscall");
         }
+        let frame = place.and_then(|place| self.symbols.frames(place).pop());
+        let function = frame.and_then(|frame| frame.function).unwrap_or_default();
+        function.starts_with("__") && GLIBC_SLEEPS.iter().any(|it| function.contains(it))
     }
 
     /// `Some` if other processes may have the memory at `address` too.

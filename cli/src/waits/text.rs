@@ -265,7 +265,7 @@ impl Waits {
     }
 
     /// Whether a chain of waits ends at the object, which makes it the cause of the rest.
-    fn is_root(&self, object: &Object) -> bool {
+    pub(super) fn is_root(&self, object: &Object) -> bool {
         let waits = |holder: &Holder| match holder.who {
             Who::Thread { id } => self.awaited(id).is_some_and(Object::is_lock),
             _ => false,
