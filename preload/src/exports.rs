@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::mode::{is_checked, is_own, waits_awake};
+use crate::watch::destroy;
 use crate::{bypass, c11, cond, glibc, mode, mutex, rwlock, sem, watch};
 
 /// Whether every call on a mutex has to come here.
@@ -153,7 +154,7 @@ exports! {
     pthread_cond_clockwait/4, futexkit_clockwait if follows_mutexes, futexkit_clockwait if waits_awake;
     pthread_cond_signal/1, cond::signal if is_own, cond::signal if waits_awake;
     pthread_cond_broadcast/1, cond::broadcast if is_own, cond::broadcast if waits_awake;
-    pthread_cond_destroy/1, cond::destroy if is_own, cond::destroy if waits_awake;
+    pthread_cond_destroy/1, cond::destroy if is_checked, cond::destroy if is_own, cond::destroy if waits_awake;
     pthread_cond_init/2;
 
     mtx_lock/1, futexkit_mtx_lock if follows_mutexes, futexkit_fast_mtx_lock if waits_awake;
@@ -166,7 +167,7 @@ exports! {
     cnd_timedwait/3, futexkit_cnd_timedwait if follows_mutexes, futexkit_cnd_timedwait if waits_awake;
     cnd_signal/1, c11::signal if is_own, c11::signal if waits_awake;
     cnd_broadcast/1, c11::broadcast if is_own, c11::broadcast if waits_awake;
-    cnd_destroy/1, cond::destroy if is_own, cond::destroy if waits_awake;
+    cnd_destroy/1, cond::destroy if is_checked, cond::destroy if is_own, cond::destroy if waits_awake;
     cnd_init/1;
 
     pthread_rwlock_rdlock/1, futexkit_rdlock if is_checked, futexkit_fast_rdlock if waits_awake;
@@ -178,6 +179,7 @@ exports! {
     pthread_rwlock_tryrdlock/1, rwlock::tryrdlock if is_checked;
     pthread_rwlock_trywrlock/1, rwlock::trywrlock if is_checked;
     pthread_rwlock_unlock/1, rwlock::unlock if is_checked;
+    pthread_rwlock_destroy/1, destroy::rwlock if is_checked;
 
     sem_wait/1, futexkit_sem_wait if is_checked, futexkit_fast_sem_wait if waits_awake;
     sem_timedwait/2, futexkit_sem_timedwait if is_checked, futexkit_fast_sem_timedwait if waits_awake;
@@ -189,7 +191,7 @@ exports! {
 
     pthread_barrier_wait/1, watch::barrier_wait if is_checked;
     pthread_barrier_init/3;
-    pthread_barrier_destroy/1;
+    pthread_barrier_destroy/1, destroy::barrier if is_checked;
 }
 
 /// The loader's functions go by their return address, so `bypass` looks and then they are jumped to.

@@ -71,6 +71,8 @@ functions! {
     pthread_rwlock_tryrdlock(lock: *mut pthread_rwlock_t);
     pthread_rwlock_trywrlock(lock: *mut pthread_rwlock_t);
     pthread_barrier_wait(barrier: *mut pthread_barrier_t);
+    pthread_barrier_destroy(barrier: *mut pthread_barrier_t);
+    pthread_rwlock_destroy(lock: *mut pthread_rwlock_t);
     sem_init(sem: *mut sem_t, shared: c_int, count: c_uint);
     sem_destroy(sem: *mut sem_t);
     sem_post(sem: *mut sem_t);

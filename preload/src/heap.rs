@@ -1,7 +1,8 @@
 //! The library's own allocator. The program's may be what is calling us, and it may have
 //! replaced `__libc_malloc` too.
 //!
-//! Small blocks come in powers of two, each size with a free list. Large ones are mappings.
+//! Small blocks come in powers of two, each size with a free list. Large ones are mappings. While the
+//! program is watched, its signal handlers could come here, so callers block signals.
 //!
 //! A failed allocation would abort the program. So when the kernel refuses memory, a reserve
 //! serves the work under way and the reports at exit, and the watcher begins no more. Only
@@ -16,7 +17,6 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 use futexkit::futex::{Futex, Private};
-use futexkit::watch::Shield;
 use futexkit_sys::os;
 
 /// In bytes: the largest small block, how much is cut into blocks at once, and the least page.
@@ -109,7 +109,6 @@ unsafe fn push(list: &mut *mut u8, block: *mut u8) {
 
 impl Heap {
     fn with_list<T>(&self, size: usize, work: impl FnOnce(&mut *mut u8) -> T) -> T {
-        let _shield = Shield::raise();
         let generation = os::generation();
         let previous = loop {
             // Acquire: pairs with the store below.

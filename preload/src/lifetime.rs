@@ -1,6 +1,6 @@
 //! What the loader runs before `main` and at exit.
 
-use crate::{bypass, cond, observe, watch};
+use crate::{bypass, cond, mode, observe, watch};
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -19,5 +19,8 @@ extern "C" fn start() {
 
 extern "C" fn finish() {
     watch::finish();
-    observe::finish();
+    match mode::is_watched() {
+        true => watch::aside(observe::finish),
+        false => observe::finish(),
+    }
 }

@@ -229,10 +229,17 @@ pub(crate) unsafe extern "C" fn init(
     }
 }
 
-pub(crate) unsafe extern "C" fn destroy(mutex: *mut pthread_mutex_t) -> c_int {
+pub(crate) unsafe extern "C" fn destroy(mutex: *mut pthread_mutex_t, caller: Caller) -> c_int {
     // SAFETY: the caller passes a mutex.
     unsafe {
         let this = Mutex::at(mutex);
+        if mode::is_checked() {
+            let is_held = match this.is_special() {
+                true => this.owner.load(Relaxed) != 0,
+                false => watch::is_held(&this.stamp),
+            };
+            watch::destroy::mutex(mutex.addr(), caller, is_held);
+        }
         if own::Mutex::of(this).is_some_and(|own| !own.retire()) {
             return EBUSY;
         }

@@ -18,7 +18,7 @@ use libc::sem_t;
 
 use crate::call::Call;
 use crate::observe::Caller;
-use crate::watch::calls;
+use crate::watch::{calls, destroy};
 use crate::{glibc, mode};
 
 /// Returns whether it took a unit. It leaves a bad time for glibc to refuse.
@@ -76,7 +76,9 @@ pub(crate) unsafe extern "C" fn init(sem: *mut sem_t, shared: c_int, count: c_ui
     unsafe { glibc::sem_init(sem, shared, count) }
 }
 
-pub(crate) unsafe extern "C" fn destroy(sem: *mut sem_t) -> c_int {
+pub(crate) unsafe extern "C" fn destroy(sem: *mut sem_t, caller: Caller) -> c_int {
+    // SAFETY: the caller passes a semaphore.
+    unsafe { destroy::semaphore(sem, caller) };
     calls::ended(sem.addr());
     // SAFETY: the caller passes a semaphore.
     unsafe { glibc::sem_destroy(sem) }

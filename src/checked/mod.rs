@@ -56,8 +56,8 @@
 //!   `pthread_atfork` handler that was registered before the first use of a checked lock.
 //! - Order is learnt from the first 64 locks that a thread holds at once. Further ones are still
 //!   owned, counted and checked for relocking.
-//! - While the locks of a reported cycle are alive, each new pair of locks costs a search of the
-//!   learnt order. With thousands of pairs that is slow.
+//! - At most 262,144 pairs of locks are learnt, in under 100 MB. While the locks of a reported cycle
+//!   are alive, the search for further ones is rationed. A line on standard error tells of either limit.
 //! - `fork` does not wait for a thread that is updating the learnt order or the figures of dropped
 //!   locks, since that thread may need the allocator. The child then starts without them.
 //! - `MutexGuard::mutex`, `into_arc` and the like return the `lock_api` lock inside the checked

@@ -92,9 +92,15 @@ impl Counters {
     #[inline]
     pub fn releasing(&self, site: Label, hold: u64, exclusive: bool) {
         add(&self.total_hold, hold, exclusive);
-        if hold > self.longest_hold.load(Relaxed) {
+        if self.is_longest(hold) {
             self.held_longest(site, hold);
         }
+    }
+
+    /// Whether [`Self::releasing`] would take a lock, to note a hold of this length.
+    #[inline]
+    pub fn is_longest(&self, hold: u64) -> bool {
+        hold > self.longest_hold.load(Relaxed)
     }
 
     /// The figures so far.

@@ -44,8 +44,7 @@ impl Holds {
     pub fn before_waiting(&mut self, wanted: Take) -> Option<Vec<Step>> {
         for held in self.holds[..self.len].iter().rev().flatten() {
             let edge = (held.take.id, wanted.id);
-            let hash = edge.0.0.get().wrapping_mul(31).wrapping_add(edge.1.0.get());
-            let known = &mut self.learnt[hash as usize % self.learnt.len()];
+            let known = &mut self.learnt[self.place(edge)];
             if edge.0 != edge.1 && known.replace(edge) != Some(edge) {
                 let held = held.take;
                 if let Some(cycle) = graph::learn(Step { held, wanted }) {
@@ -54,6 +53,19 @@ impl Holds {
             }
         }
         None
+    }
+
+    /// Whether [`Self::before_waiting`] would have nothing to tell the graph.
+    #[inline]
+    pub fn has_learnt(&self, wanted: Id) -> bool {
+        let is_known = |edge| self.learnt[self.place(edge)] == Some(edge);
+        self.ids()
+            .all(|held| held == wanted || is_known((held, wanted)))
+    }
+
+    #[inline]
+    fn place(&self, (from, to): (Id, Id)) -> usize {
+        from.0.get().wrapping_mul(31).wrapping_add(to.0.get()) as usize % self.learnt.len()
     }
 
     /// Call if the graph may have been emptied, so that its edges are learnt again.

@@ -13,9 +13,9 @@ use std::panic::Location;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub use counters::{Counters, Frozen, SiteTotals, Totals, freeze};
-pub use graph::{Step, forget, recover_from_fork, start_afresh};
+pub use graph::{Step, forget, on_limit, recover_from_fork, start_afresh};
 pub use holds::{Hold, Holds};
-pub use lock::{Guard, Lock, Shield};
+pub use lock::{Guard, Lock};
 
 /// The monotonic clock, in nanoseconds.
 #[inline]

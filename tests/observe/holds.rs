@@ -93,7 +93,8 @@ fn fair_unlocks() {
     watchdog(fair::<raw::Queue>);
     watchdog(|| {
         let lock = leak(RwLock::new(()));
-        let unlocks: [fn(&'static RwLock<()>, &dyn Fn()); 3] = [
+        type Unlock = fn(&'static RwLock<()>, &dyn Fn());
+        let unlocks: [Unlock; 3] = [
             |lock, then| Read::unlock_fair((lock.read(), then()).0),
             |lock, then| Write::unlock_fair((lock.write(), then()).0),
             |lock, then| Upgradable::unlock_fair((lock.upgradable_read(), then()).0),

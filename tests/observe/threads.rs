@@ -77,10 +77,8 @@ fn records_are_reused_even_if_every_round_of_destructors_takes_a_lock() {
     isolated(|| {
         let mut key = 0;
         // SAFETY: `key` is writable, and `again` takes any value.
-        assert_eq!(
-            unsafe { libc::pthread_key_create(&mut key, Some(again)) },
-            0
-        );
+        let status = unsafe { libc::pthread_key_create(&mut key, Some(again)) };
+        assert_eq!(status, 0);
         KEY.set(key).unwrap();
         for _ in 0..100 {
             spawn(|| again(std::ptr::dangling_mut())).join();

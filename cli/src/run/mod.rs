@@ -4,6 +4,7 @@
 mod cache;
 mod child;
 mod compare;
+mod destroyed;
 mod files;
 mod hangs;
 mod inspect;

@@ -18,7 +18,7 @@ use tempfile::TempDir;
 use super::files::Files;
 use super::hangs::Hangs;
 use super::names::Names;
-use super::{Args, child, profile};
+use super::{Args, child, destroyed, profile};
 use crate::proc;
 use crate::symbols::Symbols;
 use crate::units::count;
@@ -37,6 +37,7 @@ struct Listener {
     checks: bool,
     saw_a_mutex: bool,
     findings: usize,
+    misuses: usize,
     hangs: Hangs,
     /// When the threads were last listed because of an interruption.
     interrupted: Option<Instant>,
@@ -95,6 +96,7 @@ impl Listener {
             checks,
             saw_a_mutex: false,
             findings: 0,
+            misuses: 0,
             hangs: Hangs::default(),
             interrupted: None,
             warn_at: Some(Instant::now() + QUIET_START),
@@ -112,7 +114,9 @@ impl Listener {
 
     fn has_watched(&self) -> bool {
         let has_waits = |key: &String| !self.files(key).board().is_empty();
-        self.saw_a_mutex || self.hangs.count > 0 || self.processes.keys().any(has_waits)
+        self.saw_a_mutex
+            || self.hangs.count + self.misuses > 0
+            || self.processes.keys().any(has_waits)
     }
 
     fn warn_of_blindness(&self, lead: &str, pid: &str) {
@@ -162,6 +166,7 @@ impl Listener {
     fn verdict(&self) -> String {
         let found = [
             (self.findings, "possible deadlock"),
+            (self.misuses, "misuse"),
             (self.hangs.count, "hang"),
         ];
         let found: Vec<_> = (found.into_iter().filter(|&(number, _)| number > 0))
@@ -198,6 +203,17 @@ impl Listener {
             wire::CYCLE => format!("futexkit: lock-order cycle in {process}: these can deadlock"),
             wire::RELOCK => {
                 format!("futexkit: relock in {process}: a thread waits for a mutex that it holds")
+            }
+            wire::DESTROYED_AWAITED | wire::DESTROYED_HELD => {
+                let process = process.clone();
+                show(&destroyed::lines(
+                    kind,
+                    rest,
+                    &process,
+                    &mut self.names(key),
+                )?);
+                self.misuses += 1;
+                return None;
             }
             wire::LOCKED => {
                 self.saw_a_mutex = true;

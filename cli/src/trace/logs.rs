@@ -47,8 +47,10 @@ pub fn read(logs: &[PathBuf], reader: &mut Reader) -> Result<(), Usage> {
             return Ok(());
         }
         match is_stdin(log) {
-            true => reader.read(io::stdin().lock(), &name, None),
-            false => File::open(log).and_then(|file| reader.read(file, &name, thread_in_name(log))),
+            true => reader.read_saved(io::stdin().lock(), &name, None),
+            false => {
+                File::open(log).and_then(|file| reader.read_saved(file, &name, thread_in_name(log)))
+            }
         }
         .map_err(|error| cannot_read(log, &error))
     })?;

@@ -15,6 +15,7 @@ mod strace;
 mod tally;
 mod threads;
 mod timeline;
+mod wrapped;
 
 use std::ffi::OsString;
 use std::fs;

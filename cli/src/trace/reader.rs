@@ -9,12 +9,12 @@ use rustc_hash::FxHashMap;
 
 use super::call::{self, Child, Ending, Futex, Op, Outcome};
 use super::columns::Stamp;
-use super::input;
 use super::line::{self, Body, Line, Parser, Syscall};
 use super::report::{Gaps, Position, Report};
 use super::scan::{Nanos, SECOND};
 use super::tally::{Tally, Wait};
 use super::threads::{Id, Threads};
+use super::{input, wrapped};
 
 const DAY: Nanos = 24 * 60 * 60 * SECOND;
 
@@ -91,10 +91,24 @@ impl Reader {
 
     /// Reads one file. `tid` is the thread of its lines that name none, as under `-ff`.
     pub fn read(&mut self, source: impl Read, name: &str, tid: Option<u32>) -> io::Result<()> {
+        input::for_each_line(source, self.next_file(name, tid))
+    }
+
+    /// The same, for a log that may have been copied from a terminal.
+    pub fn read_saved(&mut self, log: impl Read, name: &str, tid: Option<u32>) -> io::Result<()> {
+        wrapped::for_each_line(log, self.next_file(name, tid))
+    }
+
+    /// Returns what takes the file's lines.
+    fn next_file(
+        &mut self,
+        name: &str,
+        tid: Option<u32>,
+    ) -> impl FnMut(Option<&[u8]>, u64) -> ControlFlow<()> {
         self.threads.next_file();
         (self.open, self.now) = (None, None);
         let mut parser = Parser::default();
-        input::for_each_line(source, |text, line| {
+        move |text, line| {
             if self.threads.ids().len() > self.thread_limit {
                 let file = name.into();
                 self.gaps.stopped_at.get_or_insert(Position { file, line });
@@ -106,7 +120,7 @@ impl Reader {
                 None => self.gaps.too_long.add(name, line, b""),
             }
             ControlFlow::Continue(())
-        })
+        }
     }
 
     /// Whether the log is the output of `strace -c`.

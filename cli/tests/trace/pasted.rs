@@ -97,3 +97,29 @@ step 50 futex(0x10, FUTEX_WAKE, 1) = 0",
     assert_eq!(counts(&report["words"][0]), [0, 2, 2, 0, 0, 1]);
     assert_eq!(report["unreadable"]["lines"], 0);
 }
+
+#[test]
+fn a_log_that_a_terminal_has_wrapped_gives_the_clean_logs_summary() {
+    for name in [
+        "file.log",
+        "verbose.log",
+        "raw.log",
+        "quiet.log",
+        "plain.log",
+    ] {
+        let log = recorded(name);
+        let expected = summary(&log);
+        for (width, trims) in [72, 79, 80, 81, 95, 100, 120].map(|width| (width, width % 2 == 1)) {
+            let pieces = log.lines().flat_map(|line| line.as_bytes().chunks(width));
+            let pieces = pieces.map(|it| if trims { it.trim_ascii_end() } else { it });
+            let wrapped = pieces.collect::<Vec<_>>().join(&b'\n');
+            assert_eq!(summary(wrapped), expected, "{name} at {width}");
+        }
+    }
+}
+
+#[test]
+fn the_programs_output_after_the_widest_line_is_not_part_of_it() {
+    let report = summary("futex(0x7f0000002050, FUTEX_WAKE_PRIVATE, 1) = 1\n5 jobs done\n");
+    assert_eq!(counts(&report["words"][0]), [0, 1, 0, 0, 0, 1]);
+}

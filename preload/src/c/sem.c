@@ -16,7 +16,12 @@ static inline int take(struct call call) {
     return call_next(&call);
 }
 
-static void cancelled(void *sem) { futexkit_steps->sem_end(sem, 0, -1); }
+static void cancelled(void *sem) {
+    /* As `defer_cancellation` in watch/calls.rs. */
+    int type;
+    pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &type);
+    futexkit_steps->sem_end(sem, 0, -1);
+}
 
 static int take_checked(struct call call) {
     if (is_cancelled_at_once()) return call_next(&call);

@@ -40,15 +40,15 @@ extern const struct steps {
 void *futexkit_next(const char *name);
 
 /* Relaxed: every thread would store the same address. Helgrind takes a plain store for a race. */
-#define NEXT(name)                                                     \
-    ({                                                                 \
-        static __typeof__(name) *cache;                                \
-        __auto_type found = __atomic_load_n(&cache, __ATOMIC_RELAXED); \
-        if (__builtin_expect(!found, 0)) {                             \
-            found = futexkit_next(#name);                              \
-            __atomic_exchange_n(&cache, found, __ATOMIC_RELAXED);      \
-        }                                                              \
-        found;                                                         \
+#define NEXT(name)                                                      \
+    ({                                                                  \
+        static __typeof__(name) *cache;                                 \
+        __auto_type found = __atomic_load_n(&cache, __ATOMIC_RELAXED);  \
+        if (__builtin_expect(!found, 0)) {                              \
+            found = futexkit_next(#name);                               \
+            (void)__atomic_exchange_n(&cache, found, __ATOMIC_RELAXED); \
+        }                                                               \
+        found;                                                          \
     })
 
 #define CALL(name, object, form, clock, time) \

@@ -16,7 +16,8 @@ use futexkit::bridge::AwakeWaiters;
 use libc::pthread_cond_t;
 
 use crate::fork::Reset;
-use crate::{glibc, mode, own};
+use crate::observe::Caller;
+use crate::{glibc, mode, own, watch};
 use ticket::Ticket;
 
 /// Trades memory against condition variables that share slots.
@@ -81,7 +82,9 @@ pub(crate) unsafe extern "C-unwind" fn broadcast(cond: *mut pthread_cond_t) -> c
     })
 }
 
-pub(crate) unsafe extern "C-unwind" fn destroy(cond: *mut pthread_cond_t) -> c_int {
+pub(crate) unsafe extern "C-unwind" fn destroy(cond: *mut pthread_cond_t, caller: Caller) -> c_int {
+    // SAFETY: the caller passes a condition variable.
+    unsafe { watch::destroy::condvar(cond, caller) };
     if let Some(waiters) = awake_waiters(cond) {
         waiters.drain(Some(cond.addr()));
     }

@@ -69,6 +69,10 @@ impl Board {
         is_clear
     }
 
+    pub(super) fn entries(&self) -> impl Iterator<Item = &'static wire::Entry<AtomicU64>> {
+        self.entries.items().iter().map(|entry| &entry.0)
+    }
+
     /// Ends every thread's hold of `object`.
     pub(super) fn forget(&self, object: u64) {
         for Hold { call, .. } in self.entries.items().iter().flat_map(Entry::holds) {

@@ -8,9 +8,10 @@ use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futexkit::watch::{self, Label, Lock, Step};
+use futexkit::watch::{self, Label, Lock};
 use futexkit_wire as wire;
 
+use super::aside::aside;
 use crate::heap;
 
 pub(super) struct Channel {
@@ -106,16 +107,16 @@ impl Channel {
     /// Says `text` once.
     #[cold]
     pub(super) fn notice(&self, text: &'static str) {
-        if self.notices.lock().insert(text) {
-            self.send(wire::NOTICE, text);
-        }
+        aside(|| {
+            if self.notices.lock().insert(text) {
+                self.send(wire::NOTICE, text);
+            }
+        });
     }
 
-    pub(super) fn finding(&self, kind: &str, steps: &[Step]) {
+    pub(super) fn finding(&self, kind: &str, words: &[u64]) {
         self.copy_map();
-        let takes = steps.iter().flat_map(|step| [step.held, step.wanted]);
-        let labels = takes.flat_map(|take| [take.lock, take.site]);
-        let words: Vec<_> = labels.map(|label| address(label).to_string()).collect();
+        let words: Vec<_> = words.iter().map(u64::to_string).collect();
         self.send(kind, &words.join(" "));
     }
 

@@ -5,12 +5,16 @@
 //!
 //! A mutex's history ends when it is destroyed, initialised or replaced by a new one at its
 //! address. The tables are updated with signals blocked, which costs two system calls for each
-//! new mutex, pair or stack, and in a profile for each wait. Memory grows with the number of
-//! pairs that have been held together, and after a cycle each new pair costs a search of the rest.
+//! new mutex, pair or stack, and in a profile for each wait.
+//!
+//! A call takes under 1 KB of the program's stack. Whatever locks, allocates or formats goes
+//! through [`aside()`].
 
+mod aside;
 mod board;
 pub(crate) mod calls;
 mod channel;
+pub(crate) mod destroy;
 mod process;
 mod profile;
 mod sites;
@@ -23,11 +27,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futexkit::futex::Deadline;
-use futexkit::watch::{self, Hold, Label, Step, Take};
+use futexkit::watch::{self, Hold, Id, Label, Step, Take};
 use futexkit_wire::{self as wire, Call, Kind};
 
 use crate::observe::Caller;
 use crate::{glibc, mode};
+pub(crate) use aside::aside;
+use aside::aside_if;
 use board::Entry;
 pub(crate) use process::Stamp;
 use process::{Process, Record};
@@ -60,7 +66,7 @@ pub(crate) fn start() {
 pub(crate) fn finish() {
     if mode::is_watched() {
         thread::enter_always(|process, _| {
-            process.refresh_all();
+            aside(|| process.refresh_all());
             // The last call may have been the one that ran out of memory.
             process.is_watching()
         });
@@ -77,57 +83,101 @@ pub(crate) fn acquire(
     take_by: impl Fn(Option<Deadline>) -> bool,
     wait: impl FnOnce() -> c_int,
 ) -> c_int {
-    let watched = thread::enter(|process, thread| {
-        let (id, record) = process.find_or_enrol(stamp)?;
-        let take = Take {
-            id,
-            lock: Label::Address(record.mutex.load(Relaxed)),
-            site: Label::Address(thread.site(process, caller) as usize),
-        };
-        drop_lost_holds(process, thread);
-        let checks =
-            mode::is_checked() && patience == Patience::Endless && !record.is_signal.load(Relaxed);
-        let relock = checks.then(|| check(process, thread, take)).flatten();
-        Some((record, take, relock))
-    });
-    let watched = watched.flatten();
+    let site = site(caller);
+    let mut watched = None;
+    let is_relock = asks(stamp, site, patience, &mut watched);
     let mut began = None;
     if !take_by(None) {
         began = (patience != Patience::None).then(watch::now);
-        let shown = watched.filter(|_| began.is_some() && mode::is_checked());
-        if let Some((record, take, _)) = shown {
-            let (call, is_timed) = (call(record, take), patience == Patience::Limited);
-            thread::enter(|process, thread| {
-                thread.entry(process).map(|e| e.begin_wait(call, is_timed))
-            });
+        let shown = (watched.as_ref()).filter(|_| began.is_some() && mode::is_checked());
+        if let Some(watched) = shown {
+            begin_wait(watched, patience == Patience::Limited);
         }
-        let relock = watched.and_then(|(_, _, relock)| relock);
-        let status = match relock.is_some_and(|step| survives_relock(&take_by, step)) {
+        let relock = watched.as_ref().filter(|_| is_relock);
+        let status = match relock.is_some_and(|watched| survives_relock(&take_by, watched)) {
             true => 0,
             false => wait(),
         };
         if shown.is_some() {
-            thread::enter(|process, thread| thread.entry(process).map(Entry::end_wait));
+            end_wait();
         }
         if status != 0 {
             return status;
         }
     }
-    if let Some((record, take, _)) = watched {
-        thread::enter(|process, thread| acquired(process, thread, record, take, began));
+    if let Some(watched) = &watched {
+        got(watched, began);
     }
     0
 }
 
-#[inline]
-fn call(record: &Record, take: Take) -> Call {
-    let is_signal = record.is_signal.load(Relaxed);
-    let kind = if is_signal { Kind::Signal } else { Kind::Mutex };
-    calls::call(
-        kind,
-        record.mutex.load(Relaxed),
-        channel::address(take.site),
-    )
+// The steps of `acquire` are kept out of line, so that their frames do not add up.
+
+/// A call that takes a mutex.
+struct Watched {
+    record: &'static Record,
+    id: Id,
+    site: u64,
+}
+
+impl Watched {
+    #[inline]
+    fn take(&self) -> Take {
+        Take {
+            id: self.id,
+            lock: Label::Address(self.record.mutex.load(Relaxed)),
+            site: Label::Address(self.site as usize),
+        }
+    }
+
+    #[inline]
+    fn call(&self) -> Call {
+        let is_signal = self.record.is_signal.load(Relaxed);
+        let kind = if is_signal { Kind::Signal } else { Kind::Mutex };
+        calls::call(kind, self.record.mutex.load(Relaxed), self.site)
+    }
+}
+
+#[inline(never)]
+fn site(caller: Caller) -> u64 {
+    thread::enter(|process, thread| thread.site(process, caller)).unwrap_or(0)
+}
+
+/// Fills `watched`, and reports the cycles that it closes. Returns whether it is a relock.
+#[inline(never)]
+fn asks(stamp: &Stamp, site: u64, patience: Patience, watched: &mut Option<Watched>) -> bool {
+    let is_relock = thread::enter(|process, thread| {
+        let (id, record) = process.find_or_enrol(stamp)?;
+        let watched = watched.insert(Watched { record, id, site });
+        drop_lost_holds(process, thread);
+        let checks =
+            mode::is_checked() && patience == Patience::Endless && !record.is_signal.load(Relaxed);
+        let is_relock = checks && thread.holds().ids().any(|held| held == id);
+        if checks && !is_relock && !thread.holds().has_learnt(id) {
+            aside(|| learn(process, thread, watched.take()));
+        }
+        Some(is_relock)
+    });
+    is_relock == Some(Some(true))
+}
+
+#[inline(never)]
+fn begin_wait(watched: &Watched, is_timed: bool) {
+    thread::enter(|process, thread| {
+        thread
+            .entry(process)
+            .map(|e| e.begin_wait(watched.call(), is_timed))
+    });
+}
+
+#[inline(never)]
+fn end_wait() {
+    thread::enter(|process, thread| thread.entry(process).map(Entry::end_wait));
+}
+
+#[inline(never)]
+fn got(watched: &Watched, began: Option<u64>) {
+    thread::enter(|process, thread| acquired(process, thread, watched, began));
 }
 
 /// Ends the holds of mutexes that another thread has unlocked, or that have ended.
@@ -144,12 +194,8 @@ fn drop_lost_holds(process: &Process, thread: &mut Thread) {
     }
 }
 
-/// Reports the cycles that `wanted` closes, or returns the step if the thread holds it already.
-#[inline]
-fn check(process: &Process, thread: &mut Thread, wanted: Take) -> Option<Step> {
-    if let Some(Hold { take: held, .. }) = thread.holds().find(wanted.id) {
-        return Some(Step { held, wanted });
-    }
+/// Reports the cycles that `wanted` closes.
+fn learn(process: &Process, thread: &mut Thread, wanted: Take) {
     while let Some(cycle) = thread.holds().before_waiting(wanted) {
         let is_lock = |step: &Step| {
             process
@@ -160,36 +206,38 @@ fn check(process: &Process, thread: &mut Thread, wanted: Take) -> Option<Step> {
             process.report(wire::CYCLE, &cycle);
         }
     }
-    None
 }
 
 /// Some programs lock a mutex twice to wait for another thread to unlock it. Returns whether
 /// that happened, and reports the relock if not.
 #[cold]
-fn survives_relock(take_by: impl Fn(Option<Deadline>) -> bool, step: Step) -> bool {
+#[inline(never)]
+fn survives_relock(take_by: impl Fn(Option<Deadline>) -> bool, watched: &Watched) -> bool {
     let is_acquired = take_by(Some(Deadline::after(RELOCK_GRACE)));
     if !is_acquired {
-        thread::enter(|process, _| process.report(wire::RELOCK, &[step]));
+        let report = |process: &Process, thread: &mut Thread| {
+            let (held, wanted) = (thread.holds().find(watched.id)?.take, watched.take());
+            process.report(wire::RELOCK, &[Step { held, wanted }]);
+            Some(())
+        };
+        aside(|| thread::enter(report));
     }
     is_acquired
 }
 
 /// `began` is when the thread started to wait, if it had to.
 #[inline]
-fn acquired(
-    process: &Process,
-    thread: &mut Thread,
-    record: &Record,
-    take: Take,
-    began: Option<u64>,
-) {
+fn acquired(process: &Process, thread: &mut Thread, watched: &Watched, began: Option<u64>) {
+    let (record, take) = (watched.record, watched.take());
     let mut since = 0;
     if let Some(profile) = record.profile() {
         since = watch::now();
         let wait = began.map(|began| since.saturating_sub(began));
-        profile.counters.acquired(take.site, wait, true);
+        aside_if(wait.is_some(), || {
+            profile.counters.acquired(take.site, wait, true)
+        });
         if wait.is_some() && since.saturating_sub(profile.published.load(Relaxed)) > PUBLISH_EVERY {
-            process.publish(record);
+            aside(|| process.publish(record));
             since = watch::now();
             profile.published.store(since, Relaxed);
         }
@@ -201,7 +249,7 @@ fn acquired(
         thread.overflowed(process);
     }
     if !record.is_signal.load(Relaxed) {
-        thread.show_hold(process, call(record, take));
+        thread.show_hold(process, watched.call());
     }
 }
 
@@ -216,20 +264,25 @@ pub(crate) fn releasing(stamp: &Stamp) {
             thread.show_release(process, stamp.mutex());
         }
         if holder != 0 && holder != thread.token() && !record.is_signal.swap(true, Relaxed) {
-            watch::forget(id);
+            aside(|| watch::forget(id));
         }
         let hold = thread
             .holds()
             .released(id)
             .filter(|_| holder == thread.token())?;
         let counters = &record.profile()?.counters;
-        counters.releasing(
-            hold.take.site,
-            watch::now().saturating_sub(hold.since),
-            true,
-        );
+        let length = watch::now().saturating_sub(hold.since);
+        aside_if(counters.is_longest(length), || {
+            counters.releasing(hold.take.site, length, true)
+        });
         Some(())
     });
+}
+
+/// Whether the mutex is one that a watched call holds.
+pub(crate) fn is_held(stamp: &Stamp) -> bool {
+    let holder = thread::enter(|process, _| Some(process.find(stamp)?.1.holder.load(Relaxed)));
+    matches!(holder, Some(Some(1..)))
 }
 
 /// The mutex is being destroyed or initialised.

@@ -10,10 +10,11 @@ use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
-use futexkit::watch::{self, Id, Lock, Shield, Step};
+use futexkit::watch::{self, Id, Lock, Step};
 use futexkit_sys::os;
 use futexkit_wire as wire;
 
+use super::aside::aside;
 use super::board::Board;
 use super::channel::{self, Channel};
 use super::profile::{self, Profile, Rows};
@@ -104,7 +105,7 @@ impl Process {
                 let new = Self::new(os::generation(), CURRENT.load(Relaxed).as_ref());
                 CURRENT.store(Box::into_raw(new), Release);
             };
-            while !RESET.ensure(start) {
+            while !RESET.ensure(|| aside(start)) {
                 heap::nap();
             }
             &*CURRENT.load(Relaxed)
@@ -113,7 +114,7 @@ impl Process {
 
     #[cold]
     fn new(generation: u32, parent: Option<&Self>) -> Box<Self> {
-        Shield::enable();
+        watch::on_limit(|text| Self::current().channel.notice(text));
         let (directory, profiles) = match parent {
             Some(parent) => (parent.directory, parent.profiles),
             None => {
@@ -171,7 +172,7 @@ impl Process {
     pub(super) fn find_or_enrol(&self, stamp: &Stamp) -> Option<(Id, &Record)> {
         let may_fit = || stamp.0.load(Relaxed) != Stamp::NO_ROOM;
         self.find(stamp)
-            .or_else(|| may_fit().then(|| self.enrol(stamp))?)
+            .or_else(|| may_fit().then(|| aside(|| self.enrol(stamp)))?)
     }
 
     #[cold]
@@ -213,7 +214,7 @@ impl Process {
 
     pub(super) fn end(&self, stamp: &Stamp) {
         if self.find(stamp).is_some() {
-            self.retire(&mut self.index.lock(), stamp.mutex());
+            aside(|| self.retire(&mut self.index.lock(), stamp.mutex()));
         }
     }
 
@@ -258,13 +259,21 @@ impl Process {
         let sites = steps
             .iter()
             .flat_map(|step| [step.held.site, step.wanted.site]);
+        let sites: Vec<_> = sites.map(channel::address).collect();
+        let takes = steps.iter().flat_map(|step| [step.held, step.wanted]);
+        let labels = takes.flat_map(|take| [take.lock, take.site]);
+        let words: Vec<_> = labels.map(channel::address).collect();
+        self.report_words(kind, &sites, &words);
+    }
+
+    /// Sends a finding, unless too many have had these sites.
+    #[cold]
+    pub(super) fn report_words(&self, kind: &str, sites: &[u64], words: &[u64]) {
         let mut findings = self.findings.lock();
-        let seen = findings
-            .entry(sites.map(channel::address).collect())
-            .or_default();
+        let seen = findings.entry(sites.to_vec()).or_default();
         if *seen < REPEATS {
             *seen += 1;
-            self.channel.finding(kind, steps);
+            self.channel.finding(kind, words);
         } else {
             self.channel
                 .notice("further findings with the same call sites are left out");

@@ -11,6 +11,7 @@ use futexkit::watch::Holds;
 use futexkit_sys::os;
 use futexkit_wire::Call;
 
+use super::aside::aside;
 use super::board::Entry;
 use super::process::Process;
 use super::unwind::Unwinder;
@@ -45,7 +46,7 @@ pub(super) fn free_holds_at_exit() {
     extern "C" fn exiting(_: *mut c_void) {
         IS_EXITING.set(true);
         enter_always(|_, thread| {
-            thread.holds = None;
+            aside(|| thread.holds = None);
             // A signal handler may have jumped out of a wait.
             thread.entry.flatten().map(Entry::end_wait)
         });
@@ -73,11 +74,11 @@ pub(super) fn enter_always<T>(work: impl FnOnce(&'static Process, &mut Thread) -
         let result = os::keeping_errno(|| {
             let process = Process::current();
             if thread.generation != process.generation {
-                *thread = Thread::new(process.generation);
+                aside(|| *thread = Thread::new(process.generation));
             }
             let result = work(process, &mut thread);
             if IS_EXITING.get() {
-                thread.tidy(process);
+                aside(|| thread.tidy(process));
             }
             result
         });
@@ -132,7 +133,7 @@ impl Thread {
         let board = process.board.as_ref()?;
         *self.entry.get_or_insert_with(|| {
             await_exit();
-            board.join(&process.channel)
+            aside(|| board.join(&process.channel))
         })
     }
 
@@ -183,5 +184,5 @@ fn await_exit() {
 #[inline(never)]
 fn until_exit<T: Default>() -> Box<T> {
     await_exit();
-    Box::default()
+    aside(Box::default)
 }

@@ -17,6 +17,8 @@ use gimli::{
     UnwindContext, UnwindContextStorage, UnwindSection, UnwindTableRow, Vendor,
 };
 
+use super::aside::aside;
+
 /// DWARF's numbers for the stack and frame pointers.
 const SP: Register = Register(if cfg!(target_arch = "x86_64") { 7 } else { 31 });
 const FP: Register = Register(if cfg!(target_arch = "x86_64") { 6 } else { 29 });
@@ -179,12 +181,20 @@ impl Layout {
     }
 }
 
+/// How many stacks with one hash are remembered.
+const WAYS: usize = 4;
+
 /// One thread's unwinder.
 #[derive(Default)]
 pub(super) struct Unwinder {
     pages: Pages,
     /// By hash of the caller and the stack pointer. Checking one is much quicker than unwinding.
-    recent: [Trace; 16],
+    recent: [[Trace; WAYS]; 7],
+    /// Picks the trace that a new one replaces.
+    misses: usize,
+    /// Where the search under way starts. It is here to spare the program's stack.
+    frame: Frame,
+    caller: u64,
 }
 
 #[derive(Default)]
@@ -210,16 +220,33 @@ impl Unwinder {
     /// way. `caller` is that call's return address.
     #[inline]
     pub(super) fn site(&mut self, caller: u64, number: impl FnOnce(&Stack) -> u64) -> u64 {
-        let mut frame = Frame::default();
-        here(&mut frame);
-        let hash = (caller ^ frame.sp).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 60;
-        let (trace, pages) = (&mut self.recent[hash as usize], &mut self.pages);
-        let mut trail = trace.trail.iter().take_while(|word| word.address != 0);
-        if (trace.sp, trace.caller) != (frame.sp, caller)
-            || !trail.all(|word| pages.word(word.address) == Some(word.value))
-        {
-            *trace = pages.trace(frame, caller, number);
-        }
+        here(&mut self.frame);
+        self.caller = caller;
+        self.recall()
+            .unwrap_or_else(|| aside(move || self.unwind(number)))
+    }
+
+    fn set(&self) -> usize {
+        let hash = (self.caller ^ self.frame.sp).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48;
+        hash as usize % self.recent.len()
+    }
+
+    #[inline(never)]
+    fn recall(&mut self) -> Option<u64> {
+        let start = (self.frame.sp, self.caller);
+        let found = self.recent[self.set()].iter().find(|trace| {
+            let mut trail = trace.trail.iter().take_while(|word| word.address != 0);
+            (trace.sp, trace.caller) == start
+                && trail.all(|word| self.pages.word(word.address) == Some(word.value))
+        });
+        found.map(|trace| trace.site)
+    }
+
+    fn unwind(&mut self, number: impl FnOnce(&Stack) -> u64) -> u64 {
+        self.misses += 1;
+        let trace = &mut self.recent[self.set()][self.misses % WAYS];
+        let frame = std::mem::take(&mut self.frame);
+        *trace = self.pages.trace(frame, self.caller, number);
         trace.site
     }
 }

@@ -44,6 +44,10 @@ pub const NOTICE: &str = "notice";
 pub const CYCLE: &str = "cycle";
 /// The rest is one step.
 pub const RELOCK: &str = "relock";
+/// The rest is four decimal numbers: a [`Kind`], an object, its waiter's site and its destroyer's.
+pub const DESTROYED_AWAITED: &str = "destroyed-awaited";
+/// The same, with its holder's site.
+pub const DESTROYED_HELD: &str = "destroyed-held";
 
 /// Return addresses, innermost first, and then zeros. Unoptimised C++ needs five to leave its
 /// library.

@@ -24,7 +24,6 @@ use core::sync::atomic::{AtomicI32, Ordering::Relaxed};
 
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 use rustix::process::{Pid, getpid};
-use rustix::thread::sched_getaffinity;
 
 pub(crate) use clock::now;
 pub use identity::{thread_address, thread_serial};
@@ -42,17 +41,33 @@ static PINNED_APART: AtomicI32 = AtomicI32::new(0);
 /// CPU. So a pinned thread compares its CPU with the main thread's, and then with that of a thread
 /// that has found a difference.
 pub fn has_several_cpus() -> bool {
+    /// The thread's CPU, if it has just one. `None` if the call fails, as it does with more CPUs than
+    /// a set can hold, and in sandboxes. It keeps one set at a time on a stack that may be small.
+    #[inline(never)]
+    fn only_cpu(thread: Option<Pid>) -> Option<Option<usize>> {
+        let (thread, mut set) = (Pid::as_raw(thread), [0u64; 16]);
+        let size = size_of_val(&set);
+        // SAFETY: `set` is writable for its size. rustix would return a copy of it.
+        if unsafe { libc::syscall(libc::SYS_sched_getaffinity, thread, size, &mut set) } < 0 {
+            return None;
+        }
+        let count: u32 = set.iter().map(|word| word.count_ones()).sum();
+        let index = set
+            .iter()
+            .position(|&word| word != 0)
+            .filter(|_| count == 1);
+        Some(index.map(|index| 64 * index + set[index].trailing_zeros() as usize))
+    }
     keeping_errno(|| {
-        // The call fails with more CPUs than the set can hold, and in sandboxes.
-        let Some(own) = sched_getaffinity(None).ok().filter(|own| own.count() == 1) else {
+        let Some(own @ Some(_)) = only_cpu(None) else {
             return true;
         };
-        if sched_getaffinity(Some(getpid())).ok() != Some(own) {
+        if only_cpu(Some(getpid())) != Some(own) {
             PINNED_APART.store(thread_id().cast_signed(), Relaxed);
             return true;
         }
         let other = Pid::from_raw(pinned_apart());
-        other.is_some() && sched_getaffinity(other).is_ok_and(|other| other != own)
+        other.is_some() && only_cpu(other).is_some_and(|other| other != own)
     })
 }
 
