@@ -74,7 +74,8 @@ impl DeadlockedThread {
 /// waiting writer goes unseen while another writer waits for that lock with a timeout.
 ///
 /// On x86-64 backtraces are captured here. Elsewhere a writer, and a thread that holds another lock,
-/// captures one before it waits, which takes some microseconds.
+/// captures one before it waits, which takes some microseconds and a lock of the crate `backtrace`. The
+/// child of a `fork` can inherit that lock held.
 pub fn check_deadlock() -> Vec<Vec<DeadlockedThread>> {
     let mut deadlocks: Vec<Vec<_>> = watch::with_waiters(|waiters| {
         let cycles = graph(waiters).cycles();

@@ -11,11 +11,12 @@
 //!
 //! Nobody waits for a thread that holds nothing, unless it is such a writer. So it publishes nothing.
 
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::cell::{Cell, RefCell};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicPtr};
 use std::thread::{self, ThreadId};
 use std::time::Duration;
+use std::{iter, ptr};
 
 use futexkit::observe::hooks;
 use futexkit::{Mutex, MutexGuard, bridge, raw};
@@ -33,8 +34,6 @@ pub struct Waiter {
     pub holds: Vec<Claim>,
     /// None once the wait is over.
     wants: Option<Claim>,
-    /// A forked child ignores its parent's waits.
-    generation: u32,
     /// How many waits came before.
     number: u64,
     pub timed: bool,
@@ -52,50 +51,91 @@ impl Waiter {
     }
 }
 
-/// By address. It is locked before any slot, and whoever locks several slots holds it.
-static SLOTS: Mutex<BTreeMap<usize, Arc<Mutex<Waiter>>>> = Mutex::new(BTreeMap::new());
+/// One thread's place in a list that only grows. Whoever locks several does so in the list's order.
+struct Slot {
+    waiter: Mutex<Waiter>,
+    /// A forked child leaves its parent's slots alone, for the fork may have caught them locked.
+    generation: u32,
+    /// Relaxed: it guards nothing that `waiter` does not.
+    is_taken: AtomicBool,
+    next: AtomicPtr<Slot>,
+}
 
-/// A thread's entry in `SLOTS`.
-struct Slot(Arc<Mutex<Waiter>>);
+static NEWEST: AtomicPtr<Slot> = AtomicPtr::new(ptr::null_mut());
+
+/// Those of this process.
+fn slots() -> impl Iterator<Item = &'static Slot> {
+    // SAFETY: a link is null or leads to a leaked slot. Acquire: pairs with `Slot::take`.
+    let follow = |link: &AtomicPtr<Slot>| unsafe { link.load(Acquire).as_ref() };
+    let generation = os::generation();
+    iter::successors(follow(&NEWEST), move |slot| follow(&slot.next))
+        .take_while(move |slot| slot.generation == generation)
+}
 
 impl Slot {
-    fn new() -> Self {
-        let waiter = Arc::new(Mutex::new(Waiter {
-            thread: thread::current().id(),
-            holds: Vec::new(),
-            wants: None,
-            generation: 0,
-            number: 0,
-            timed: false,
-            mark: None,
-            witness: None,
+    fn take() -> &'static Self {
+        let thread = thread::current().id();
+        let is_spare = |it: &&Self| !it.is_taken.load(Relaxed) && !it.is_taken.swap(true, Relaxed);
+        if let Some(slot) = slots().find(is_spare) {
+            slot.waiter.lock().thread = thread;
+            return slot;
+        }
+        let slot = &*Box::leak(Box::new(Self {
+            waiter: Mutex::new(Waiter {
+                thread,
+                holds: Vec::new(),
+                wants: None,
+                number: 0,
+                timed: false,
+                mark: None,
+                witness: None,
+            }),
+            generation: os::generation(),
+            is_taken: AtomicBool::new(true),
+            next: AtomicPtr::default(),
         }));
-        SLOTS.lock().insert(address(&*waiter), Arc::clone(&waiter));
-        Self(waiter)
+        // Release: pairs with `slots`.
+        NEWEST.update(Release, Relaxed, |next| {
+            slot.next.store(next, Relaxed);
+            ptr::from_ref(slot).cast_mut()
+        });
+        slot
     }
 }
 
-impl Drop for Slot {
+/// A thread's slot, from its first wait until it exits.
+struct Lease(Cell<Option<&'static Slot>>);
+
+impl Lease {
+    fn slot(&self) -> &'static Slot {
+        let own = self.0.get().filter(|it| it.generation == os::generation());
+        let slot = own.unwrap_or_else(Slot::take);
+        self.0.set(Some(slot));
+        slot
+    }
+}
+
+impl Drop for Lease {
     fn drop(&mut self) {
-        SLOTS.lock().remove(&address(&*self.0));
+        if let Some(slot) = self.0.get() {
+            slot.is_taken.store(false, Relaxed);
+        }
     }
 }
 
 thread_local! {
     /// Locks that are taken after either's destructor has run go unseen.
     static HOLDS: RefCell<Vec<Claim>> = const { RefCell::new(Vec::new()) };
-    static SLOT: Slot = Slot::new();
+    static LEASE: Lease = const { Lease(Cell::new(None)) };
 }
 
 fn address<L>(lock: &L) -> usize {
-    std::ptr::from_ref(lock).addr()
+    ptr::from_ref(lock).addr()
 }
 
 /// Shows `look` each waiting thread and what it wants. No wait is withdrawn meanwhile.
 pub fn with_waiters<T>(look: impl FnOnce(&mut [(Claim, MutexGuard<'_, Waiter>)]) -> T) -> T {
-    let (slots, generation) = (SLOTS.lock(), os::generation());
-    let mut waiters: Vec<_> = (slots.values().map(|slot| slot.lock()))
-        .filter(|waiter| waiter.generation == generation)
+    let mut waiters: Vec<_> = (slots().map(|slot| slot.waiter.lock()))
         .filter_map(|waiter| Some((waiter.wants?, waiter)))
         .collect();
     look(&mut waiters)
@@ -125,23 +165,23 @@ fn contend(request: impl Request, wait: Wait) -> bool {
     {
         return request.attempt(wait);
     }
-    let in_sight = |slot: &Slot| {
-        if wait != Wait::Forever {
-            let _published = Published::new(slot, wants, None);
-            return request.attempt(wait);
-        }
-        stack::marked(|mark| {
-            let published = Published::new(slot, wants, Some(mark));
-            let (Some(lock), Mode::Read | Mode::Upgradable) = (rwlock, wants.1) else {
-                return request.attempt(wait);
-            };
-            while !request.attempt(Wait::For(RECHECK)) {
-                published.look_for_witness(wants.0, lock);
-            }
-            true
-        })
+    let Ok(slot) = LEASE.try_with(Lease::slot) else {
+        return request.attempt(wait);
     };
-    (SLOT.try_with(in_sight)).unwrap_or_else(|_| request.attempt(wait))
+    if wait != Wait::Forever {
+        let _published = Published::new(slot, wants, None);
+        return request.attempt(wait);
+    }
+    stack::marked(|mark| {
+        let published = Published::new(slot, wants, Some(mark));
+        let (Some(lock), Mode::Read | Mode::Upgradable) = (rwlock, wants.1) else {
+            return request.attempt(wait);
+        };
+        while !request.attempt(Wait::For(RECHECK)) {
+            published.look_for_witness(wants.0, lock);
+        }
+        true
+    })
 }
 
 /// Records a hold.
@@ -172,16 +212,15 @@ struct Published<'a>(&'a Mutex<Waiter>);
 
 impl<'a> Published<'a> {
     fn new(slot: &'a Slot, wants: Claim, mark: Option<Mark>) -> Self {
-        let waiter = &mut *slot.0.lock();
+        let waiter = &mut *slot.waiter.lock();
         waiter.holds.clear();
         _ = HOLDS.try_with(|holds| waiter.holds.extend_from_slice(&holds.borrow()));
         waiter.wants = Some(wants);
-        waiter.generation = os::generation();
         waiter.number += 1;
         waiter.timed = mark.is_none();
         waiter.mark = mark;
         waiter.witness = None;
-        Self(&slot.0)
+        Self(&slot.waiter)
     }
 
     /// Call between attempts, when this thread is known to be outside the lock.

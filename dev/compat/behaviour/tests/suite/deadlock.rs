@@ -119,3 +119,45 @@ fn later_waiter_of_a_broadcast_cannot_lock_again() {
         },
     ]);
 }
+
+#[test]
+#[ignore = "the original's locks are not safe across a fork"]
+fn child_of_a_fork_can_wait_and_check_though_its_parent_was_checking() {
+    unsafe extern "C" {
+        fn fork() -> i32;
+        fn waitpid(child: i32, status: &mut i32, flags: i32) -> i32;
+        safe fn alarm(seconds: u32) -> u32;
+        safe fn _exit(status: i32) -> !;
+    }
+    fn waits_and_checks() -> bool {
+        let lock = Mutex::new(());
+        let _guard = lock.lock();
+        lock.try_lock_for(Default::default()).is_none() && deadlock::check_deadlock().is_empty()
+    }
+    let status_of_a_child = |_| {
+        let mut status = -1;
+        // SAFETY: the child uses only the allocator and the locks under test.
+        unsafe {
+            let child = fork();
+            if child == 0 {
+                alarm(60);
+                _exit((!waits_and_checks()).into());
+            }
+            waitpid(child, &mut status, 0);
+        }
+        status
+    };
+    let _alone = ALONE.lock();
+    assert!(waits_and_checks());
+    let running = std::sync::Arc::new(());
+    let is_running = std::sync::Arc::downgrade(&running);
+    let checker = thread::spawn(move || {
+        while is_running.strong_count() > 0 {
+            assert!(waits_and_checks());
+        }
+    });
+    let failure = (0..100).map(status_of_a_child).find(|&it| it != 0);
+    drop(running);
+    checker.join().unwrap();
+    assert_eq!(failure, None);
+}
