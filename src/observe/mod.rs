@@ -19,21 +19,26 @@
 //!
 //! # Limits
 //!
-//! - It follows 16,384 threads at once, 14 holds a thread, and 4,096 pairs of a waiter's line and a
-//!   holder's. The profile adds further pairs up in one row.
+//! - It follows 16,384 threads at once, 14 holds a thread, of which 7 can be permits, and 4,096 pairs of
+//!   a waiter's line and a holder's. The profile adds further pairs up in one row.
 //! - Waits under 10 µs are sampled, and scaled so that the sums stay right. A wait counts once it is over.
 //! - A wait is charged to one holder: the last to let go while a thread waited. With short holds that is
 //!   an estimate, and a wait that times out names an earlier holder or none.
-//! - A guard or permit that is sent to another thread counts as held by the one that took it. Such a guard's
-//!   release searches all threads' notes, and may take the note of another reader of that lock.
-//! - A lock that is never let go, or only by another copy of this crate, stays noted even once it is freed.
-//! - Only a [`SemaphorePermit`](crate::SemaphorePermit) counts as holding a semaphore. `Monitor`, `spin` and
-//!   `shared` are not covered.
+//! - A wait for a semaphore counts, even that of an idle worker.
+//! - `stuck` believes the notes. So in these cases it can report a deadlock or an abandoned lock wrongly:
+//!   - A guard or permit that is sent to another thread counts as held by the one that took it. Such a
+//!     guard's release searches all threads' notes, and may take the wrong reader's note or leave one behind.
+//!   - Only a [`SemaphorePermit`](crate::SemaphorePermit) counts as holding a semaphore, though any thread
+//!     can `release` it.
+//!   - A lock that is never let go, or only by another copy of this crate, stays noted even once it is freed.
+//! - `stuck` can miss a deadlock through a notified thread that still sleeps on its condvar. So it can
+//!   through a reader of a stand-in with `deadlock_detection`, which waits for 20 ms at a time.
+//! - `Monitor`, `spin` and `shared` are not covered.
 //! - The child of a `fork` starts with its parent's profile.
 //! - A [`ReentrantMutex`](crate::ReentrantMutex) and the C library give an address of code in place of
 //!   a line, which the commands resolve from debug information; the former only if it is optimised.
-//!   A lock that `unlocked` or `bump` has
-//!   taken back names a line in `lock_api`.
+//!   A tail call in C names the caller's caller. A lock that `unlocked` or `bump` has taken back names
+//!   a line in `lock_api`.
 //! - Each copy of this crate in a process has its own tables. The commands read them all.
 
 #[doc(hidden)]

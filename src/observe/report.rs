@@ -39,7 +39,7 @@ pub struct Contention {
     pub waiter: Site,
     /// The call that had taken the lock.
     pub holder: Site,
-    /// What it waited to do, such as "lock a mutex".
+    /// What it waited to do, such as "lock a mutex". It is for display, and the wording may change.
     pub action: &'static str,
     /// How often. It is an estimate where waits are short.
     pub waits: u64,

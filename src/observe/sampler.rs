@@ -163,8 +163,8 @@ fn pair(waiter: usize, holder: usize, kind: Kind) -> &'static Pair {
     &TABLES.pairs[PAIRS]
 }
 
-/// Switches the profile off or on, for the whole process. It starts on, and keeps its figures while it is
-/// off. Holders are noted either way.
+/// Switches the profile off or on, for all threads. It starts on, and keeps its figures while it is off.
+/// Holders are noted either way. Another copy of this crate, such as the C library's, is not affected.
 ///
 /// ```
 /// futexkit::observe::set_profiling(false);

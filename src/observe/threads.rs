@@ -111,17 +111,21 @@ impl Note {
     }
 }
 
-/// Returns the note, or `None` if there is no room.
+/// Fills the first empty note from that index on.
+#[inline(never)]
+fn fill_from(index: usize, hold: usize, site: usize) -> Option<&'static Note> {
+    (record()?.holds[index..].iter()).find(|note| note.fill(hold, site))
+}
+
+/// For a permit. Returns the note, or `None` if there is no room.
+///
+/// Permits get only the later notes, so that a thread that hands out many has room for its locks.
 #[inline(always)]
 pub(super) fn note(hold: usize, site: usize) -> Option<&'static Note> {
-    #[inline(never)]
-    fn further(hold: usize, site: usize) -> Option<&'static Note> {
-        record()?.holds.iter().find(|note| note.fill(hold, site))
-    }
-    let first = &RECORD.get().holds[0];
+    let first = &RECORD.get().holds[HOLDS / 2];
     match first.fill(hold, site) {
         true => Some(first),
-        false => further(hold, site),
+        false => fill_from(HOLDS / 2, hold, site),
     }
 }
 
@@ -134,7 +138,7 @@ fn overflow_bit(hold: usize) -> usize {
 pub(super) fn hold(hold: usize, site: usize) {
     #[inline(never)]
     fn further(hold: usize, site: usize) {
-        if note(hold, site).is_none()
+        if fill_from(0, hold, site).is_none()
             && let Some(record) = record()
         {
             let count = record.overflow.load(Relaxed);

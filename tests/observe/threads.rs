@@ -28,6 +28,16 @@ fn a_permit_that_is_sent_away_takes_its_own_note_along() {
 }
 
 #[test]
+fn permits_leave_room_for_locks() {
+    let (all, lock) = (Semaphore::new(100), Mutex::new(()));
+    let permits: Vec<_> = (0..100).map(|_| all.permit()).collect();
+    let guard = takes!(Write, lock.lock());
+    assert_eq!(holds().len(), 8);
+    drop((permits, guard));
+    assert_eq!(holds(), []);
+}
+
+#[test]
 fn a_mutex_can_be_let_go_by_another_thread_even_one_with_no_room() {
     watchdog(|| {
         let lock = leak(raw::TwoPhase::<raw::Rounds<0>>::INIT);
