@@ -44,8 +44,10 @@ fn is_whole(text: &[u8]) -> bool {
 /// That of strace's widest lines, if one of them is completed by what follows it.
 fn width(sample: &[Line]) -> Option<usize> {
     let lines: Vec<&[u8]> = sample.iter().flat_map(|line| line.0.as_deref()).collect();
-    let starts = || lines.iter().enumerate().filter(|(_, line)| is_start(line));
-    let width = starts().map(|(_, line)| columns(line)).max()?;
+    let width = lines.iter().fold(0, |widest, line| match columns(line) {
+        wider if wider > widest && is_start(line) => wider,
+        _ => widest,
+    });
     let is_cut = |(at, first): (usize, &&[u8])| {
         let mut joined = first.to_vec();
         for pair in lines[at..].windows(2) {
@@ -60,7 +62,8 @@ fn width(sample: &[Line]) -> Option<usize> {
             _ => false,
         }
     };
-    let mut widest = starts().filter(|(_, line)| columns(line) == width);
+    let is_widest = |(_, line): &(usize, &&[u8])| columns(line) == width && is_start(line);
+    let mut widest = lines.iter().enumerate().filter(is_widest);
     (width >= NARROWEST && widest.any(is_cut)).then_some(width)
 }
 
@@ -118,7 +121,7 @@ pub fn for_each_line(
             return joiner.line(text, number);
         };
         lines.push((text.map(<[u8]>::to_vec), number));
-        size += text.map_or(LONGEST_LINE, <[u8]>::len);
+        size += text.map_or(LONGEST_LINE, <[u8]>::len) + 1;
         match sample.take_if(|_| size > SAMPLE) {
             Some(lines) => joiner.begin(lines),
             None => ControlFlow::Continue(()),
