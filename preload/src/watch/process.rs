@@ -105,8 +105,11 @@ impl Process {
                 let new = Self::new(os::generation(), CURRENT.load(Relaxed).as_ref());
                 CURRENT.store(Box::into_raw(new), Release);
             };
-            while !RESET.ensure(|| aside(start)) {
-                heap::nap();
+            while !RESET.is_done() {
+                // The claim is made aside too, or a signal could stop the thread that the rest wait for.
+                if !aside(|| RESET.ensure(start)) {
+                    heap::nap();
+                }
             }
             &*CURRENT.load(Relaxed)
         }
