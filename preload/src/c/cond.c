@@ -23,29 +23,31 @@ static int block(const struct call *call, pthread_mutex_t *mutex) {
 
 static void cancelled(void *wait) { futexkit_steps->finish_wait(wait, 0); }
 
-static int wait_with(pthread_mutex_t *mutex, struct call call) {
-    if (is_cancelled_at_once() && !futexkit_steps->is_own(mutex)) return block(&call, mutex);
+static int wait_with(struct wait *wait) {
+    if (is_cancelled_at_once() && !futexkit_steps->is_own(wait->mutex)) return block(&wait->call, wait->mutex);
     /* A wait that ends without a sleep is a cancellation point too. */
     pthread_testcancel();
-    struct wait wait = {call, mutex, mutex, {0}};
     int status;
-    WITH_CLEANUP(cancelled, &wait, {
-        status = futexkit_steps->begin_wait(&wait);
-        if (status == BLOCK) status = block(&wait.call, wait.given);
+    WITH_CLEANUP(cancelled, wait, {
+        status = futexkit_steps->begin_wait(wait);
+        if (status == BLOCK) status = block(&wait->call, wait->given);
     });
-    return futexkit_steps->finish_wait(&wait, status);
+    return futexkit_steps->finish_wait(wait, status);
 }
 
+/* Made in place, since copies of the call would take 150 bytes of a stack that may be small. */
+#define WAIT(mutex, ...) wait_with(&(struct wait){CALL(__VA_ARGS__), mutex, mutex, {0}})
+
 int futexkit_wait(void *cond, void *mutex, const void *caller) {
-    return wait_with(mutex, CALL(pthread_cond_wait, cond, UNTIMED, CLOCK_REALTIME, NULL));
+    return WAIT(mutex, pthread_cond_wait, cond, UNTIMED, CLOCK_REALTIME, NULL);
 }
 
 int futexkit_timedwait(void *cond, void *mutex, const struct timespec *time, const void *caller) {
-    return wait_with(mutex, CALL(pthread_cond_timedwait, cond, TIMED, CLOCK_REALTIME, time));
+    return WAIT(mutex, pthread_cond_timedwait, cond, TIMED, CLOCK_REALTIME, time);
 }
 
 int futexkit_clockwait(void *cond, void *mutex, clockid_t id, const struct timespec *time, const void *caller) {
-    return wait_with(mutex, CALL(pthread_cond_clockwait, cond, CLOCKED, id, time));
+    return WAIT(mutex, pthread_cond_clockwait, cond, CLOCKED, id, time);
 }
 
 int futexkit_cnd_wait(void *cond, void *mutex, const void *caller) {
