@@ -13,7 +13,7 @@ fn build(source: &str) -> TempDir {
     let directory = TempDir::new().unwrap();
     fs::set_permissions(&directory, Permissions::from_mode(0o700)).unwrap();
     let status = Command::new("cc")
-        .args(["-g", "-O1", "-pthread", "-Wl,-z,now", source, "-o"])
+        .args(["-g", "-O1", "-pthread", "-Wl,-z,now", source, "-ldl", "-o"])
         .arg(directory.path().join("p"))
         .status();
     assert!(status.unwrap().success());
@@ -42,14 +42,9 @@ fn run(directory: &TempDir, words: &str) -> String {
 #[test]
 fn a_watched_call_takes_under_1_kb_of_stack_and_an_unwatched_one_under_2() {
     let program = build("tests/run_programs/stack_use.c");
-    // AArch64 saves more registers in each frame, and the other locks have deeper waits of their own.
-    let least = if cfg!(target_arch = "x86_64") {
-        1023
-    } else {
-        2047
-    };
-    run(&program, &format!("--check --profile ./p {least} relocks"));
-    for (lock, limit) in [("two-phase", least), ("bit31", 2047), ("queue", 2047)] {
+    run(&program, "--check --profile ./p 1023 relocks");
+    // The other locks have deeper waits of their own.
+    for (lock, limit) in [("two-phase", 1023), ("bit31", 2047), ("queue", 2047)] {
         let text = run(&program, &format!("--lock {lock} --check ./p {limit}"));
         assert!(
             text.contains("lock-order cycle in") && text.contains("misuse in"),
@@ -85,9 +80,9 @@ fn an_object_destroyed_in_use_is_reported_with_both_calls() {
     }
 }
 
-#[test]
-fn an_object_may_be_destroyed_as_soon_as_its_waiters_are_woken() {
-    let text = run(&build(MISUSE), "--check ./p correct");
+#[track_caller]
+fn assert_clean(scene: &str) {
+    let text = run(&build(MISUSE), &format!("--check ./p {scene}"));
     assert!(
         text.starts_with("futexkit: no ") && text.lines().count() == 1,
         "{text}"
@@ -95,13 +90,26 @@ fn an_object_may_be_destroyed_as_soon_as_its_waiters_are_woken() {
 }
 
 #[test]
-fn the_cleanup_of_a_thread_cancelled_on_a_semaphore_is_watched() {
-    let text = run(&build(MISUSE), "--check ./p cancelled");
-    assert!(text.contains("lock-order cycle in"), "{text}");
+fn an_object_may_be_destroyed_and_replaced_as_soon_as_its_waiters_are_woken() {
+    assert_clean("correct");
 }
 
 #[test]
-fn the_limit_on_pairs_is_told_once() {
+fn a_mutex_may_be_destroyed_after_an_unwatched_unlock_or_its_robust_owners_death() {
+    assert_clean("unseen");
+}
+
+#[test]
+fn the_cleanup_of_a_cancelled_thread_is_watched() {
+    let program = build(MISUSE);
+    for wait in ["semaphore", "read", "pending"] {
+        let text = run(&program, &format!("--check ./p cancelled {wait}"));
+        assert!(text.contains("lock-order cycle in"), "{wait}: {text}");
+    }
+}
+
+#[test]
+fn the_limit_on_pairs_is_told_once_and_keeps_memory_under_100_mb() {
     let text = run(&build(MISUSE), "--check ./p pairs");
     assert_eq!(text.matches("262144 pairs").count(), 1, "{text}");
 }

@@ -81,6 +81,11 @@ impl Mutex {
         self.owner.load(Relaxed) == this_thread()
     }
 
+    /// A robust mutex keeps a dead owner in `owner`, and another kind its ceiling in `lock`.
+    fn is_held(&self) -> bool {
+        self.owner.load(Relaxed) != 0 && self.lock.load(Relaxed) & libc::FUTEX_TID_MASK != 0
+    }
+
     /// Whether an unlock by this thread would let it go.
     pub(crate) fn unlock_releases(&self) -> bool {
         !self.checks_owner() || self.is_mine() && self.count.load(Relaxed) <= 1
@@ -233,14 +238,12 @@ pub(crate) unsafe extern "C" fn destroy(mutex: *mut pthread_mutex_t, caller: Cal
     // SAFETY: the caller passes a mutex.
     unsafe {
         let this = Mutex::at(mutex);
+        let is_free = own::Mutex::of(this).map(own::Mutex::retire);
         if mode::is_checked() {
-            let is_held = match this.is_special() {
-                true => this.owner.load(Relaxed) != 0,
-                false => watch::is_held(&this.stamp),
-            };
+            let is_held = is_free.map_or_else(|| this.is_held(), |is_free| !is_free);
             watch::destroy::mutex(mutex.addr(), caller, is_held);
         }
-        if own::Mutex::of(this).is_some_and(|own| !own.retire()) {
+        if is_free == Some(false) {
             return EBUSY;
         }
         let status = glibc::pthread_mutex_destroy(mutex);

@@ -60,11 +60,21 @@ static void *defined_in(const struct link_map *object, const char *name) {
 
 static bool is_ours(const struct link_map *object) { return object->l_ld == _DYNAMIC; }
 
-static bool is_glibc(const struct link_map *object) {
+static bool is_named(const struct link_map *object, const char *name) {
     const char *file = object->l_name;
     for (const char *rest = file; *rest; rest++)
         if (*rest == '/') file = rest + 1;
-    return after(file, "libc.so.6") || after(file, "libpthread.so.0");
+    return after(file, name);
+}
+
+static bool is_glibc(const struct link_map *object) {
+    return is_named(object, "libc.so.6") || is_named(object, "libpthread.so.0");
+}
+
+const void *futexkit_in_libc(const char *name) {
+    for (const struct link_map *object = _r_debug.r_map; object; object = object->l_next)
+        if (is_named(object, "libc.so.6")) return defined_in(object, name);
+    return NULL;
 }
 
 void *futexkit_next(const char *name) {

@@ -38,6 +38,8 @@ extern const struct steps {
 
 /* The definition of `name` that the program would have reached without this library. */
 void *futexkit_next(const char *name);
+/* libc's own, or null. */
+const void *futexkit_in_libc(const char *name);
 
 /* Relaxed: every thread would store the same address. Helgrind takes a plain store for a race. */
 #define NEXT(name)                                                      \
@@ -63,12 +65,27 @@ static inline int call_next(const struct call *call) {
     }
 }
 
+/* Whether the thread has begun to exit, after which no cancellation strikes. From 2.34, glibc tells
+ * debuggers which word of a thread has that flag. Relaxed, as in `NEXT`. */
+__attribute__((cold, noinline, unused)) static bool is_exiting(void) {
+    enum { EXITING = 16 };
+    static const struct field { uint32_t bits, count, offset; } *cache;
+    const struct field *field = __atomic_load_n(&cache, __ATOMIC_RELAXED);
+    if (!field) {
+        field = futexkit_in_libc("_thread_db_pthread_cancelhandling");
+        (void)__atomic_exchange_n(&cache, field, __ATOMIC_RELAXED);
+    }
+    return field && field->bits == 32 &&
+           __atomic_load_n((const int *)(pthread_self() + field->offset), __ATOMIC_RELAXED) & EXITING;
+}
+
 /* A thread that can be cancelled at any instruction goes straight to glibc. To put that off instead
- * would let it take a lock and then die. */
+ * would let it take a lock and then die. glibc makes cancellation asynchronous during a call such as
+ * `read`, and leaves it so for the cleanup of a thread that is cancelled there. */
 static inline bool is_cancelled_at_once(void) {
     int type;
     pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &type);
     if (type == PTHREAD_CANCEL_DEFERRED) return false;
     pthread_setcanceltype(type, &type);
-    return true;
+    return !is_exiting();
 }

@@ -43,8 +43,8 @@ pub(crate) fn begin_condvar(condvar: usize, mutex: usize, caller: Caller) {
 }
 
 /// For a thread whose cancellation was deferred when it began to wait. glibc makes it asynchronous
-/// for the sleep, and leaves it so if it strikes. The locks of cleanup handlers would then go
-/// straight to glibc, unwatched.
+/// for the sleep, and leaves it so if a signal handler jumps out. The thread's later locks would
+/// then go straight to glibc, unwatched.
 pub(crate) fn defer_cancellation() {
     unsafe extern "C" {
         fn pthread_setcanceltype(kind: c_int, old: *mut c_int) -> c_int;

@@ -1,7 +1,8 @@
 //! For `--check`: finds an object that is destroyed while a thread holds it or waits for it.
 //!
 //! The board says who. But a thread that has been woken is on it until it runs, and to destroy the
-//! object by then is allowed. So the object, or the kernel, has to agree.
+//! object by then is allowed, as is to put another in its place. A hold is on it for good if the
+//! unlock went unwatched. So the object, or the kernel, has to agree.
 
 use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -20,11 +21,20 @@ use crate::{glibc, mode};
 fn check(kind: Kind, object: usize, caller: Caller, is_held: bool, is_awaited: &dyn Fn() -> bool) {
     thread::enter(|process, thread| {
         let (board, object) = (process.board.as_ref()?, object as u64);
-        // Acquire: pairs with the board's store of the object.
-        let is_it = |call: &wire::Call<AtomicU64>| call.object.load(Acquire) == object;
+        let alike = match kind {
+            Kind::Mutex => Kind::Signal,
+            Kind::Write => Kind::Read,
+            _ => kind,
+        };
+        let is_it = |call: &wire::Call<AtomicU64>| {
+            // Acquire: pairs with the board's store of the object.
+            call.object.load(Acquire) == object
+                && [kind as u64, alike as u64].contains(&call.kind.load(Relaxed))
+        };
         let waits = |entry: &&Entry<AtomicU64>| {
             is_it(&entry.wait)
-                || entry.wait.object.load(Acquire) != 0
+                || kind == Kind::Mutex
+                    && entry.wait.object.load(Acquire) != 0
                     && entry.wait.kind.load(Relaxed) == Kind::Condvar as u64
                     && entry.retakes.load(Relaxed) == object
         };
@@ -64,9 +74,9 @@ fn has_sleeper(words: &[AtomicU32]) -> bool {
     (words.iter()).any(|word| count(word, libc::FUTEX_PRIVATE_FLAG) > 0 || count(word, 0) > 0)
 }
 
-/// `may_be_held` is false if any hold on the board must be of an earlier mutex at this address.
-pub(crate) fn mutex(mutex: usize, caller: Caller, may_be_held: bool) {
-    check(Kind::Mutex, mutex, caller, may_be_held, &|| true);
+/// `is_held` is what the mutex itself says.
+pub(crate) fn mutex(mutex: usize, caller: Caller, is_held: bool) {
+    check(Kind::Mutex, mutex, caller, is_held, &|| true);
 }
 
 pub(crate) unsafe fn condvar(cond: *mut pthread_cond_t, caller: Caller) {

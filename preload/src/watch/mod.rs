@@ -279,12 +279,6 @@ pub(crate) fn releasing(stamp: &Stamp) {
     });
 }
 
-/// Whether the mutex is one that a watched call holds.
-pub(crate) fn is_held(stamp: &Stamp) -> bool {
-    let holder = thread::enter(|process, _| Some(process.find(stamp)?.1.holder.load(Relaxed)));
-    matches!(holder, Some(Some(1..)))
-}
-
 /// The mutex is being destroyed or initialised.
 #[inline(never)]
 pub(crate) fn ended(stamp: &Stamp) {
