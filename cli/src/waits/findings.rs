@@ -151,27 +151,36 @@ impl Waits {
     }
 }
 
+/// A permit counts as its taker's, though programs often hand it to a worker.
+const UNLESS: &str = "unless another thread releases the semaphore";
+
+fn has_permits_out(object: &Object) -> bool {
+    object.kind == Kind::Semaphore && object.is_lock()
+}
+
 impl Findings<'_> {
     fn paragraphs(&self) -> Vec<Vec<String>> {
         let waits = self.waits;
         let cycles = self.cycles.iter().map(|Ring { cycle, .. }| {
+            let objects = || cycle.objects.iter().map(|&index| &waits.objects[index]);
             let headline = match cycle.is_deadlock {
-                true => "Deadlock:",
-                false => "Cycle, until a timeout ends it:",
+                true if objects().any(has_permits_out) => format!("Deadlock, {UNLESS}:"),
+                true => "Deadlock:".into(),
+                false => "Cycle, until a timeout ends it:".into(),
             };
             let among = cycle.threads.iter().copied().collect();
-            [
-                vec![headline.into()],
-                waits.explain(&cycle.objects, Some(&among)),
-            ]
-            .concat()
+            [vec![headline], waits.explain(&cycle.objects, Some(&among))].concat()
         });
         let abandoned = self.abandoned.iter().map(|object| {
             let gone = object.holders.iter().find_map(|holder| match holder.who {
                 Who::Gone { id, .. } => Some((id, &holder.site)),
                 _ => None,
             });
-            let mut lines = vec![format!("Abandoned: {}", title(object, object.access))];
+            let title = title(object, object.access);
+            let mut lines = vec![match has_permits_out(object) {
+                true => format!("Abandoned, {UNLESS}: {title}"),
+                false => format!("Abandoned: {title}"),
+            }];
             if let Some((id, site)) = gone {
                 lines.push(format!(
                     "  thread {id} exited without unlocking it, \

@@ -82,10 +82,14 @@ fn a_deadlock_on_heap_locks_has_every_holding_line() {
         ("mutexes", &[("(audit) took mutex", "other")][..]),
         ("behind", &[reader, ("(writer) is ahead", "writer")]),
         ("upgrade", &[reader]),
-        ("permits", &[("(audit) took semaphore", "permit")]),
     ] {
         finds(name, "Deadlock:", &[lines, &[holds, wants]].concat());
     }
+    finds(
+        "permits",
+        "Deadlock, unless another thread releases the semaphore:",
+        &[("(audit) took semaphore", "permit"), holds, wants],
+    );
 }
 
 #[test]
