@@ -201,6 +201,12 @@ extern "C" {
 int futexkit_disable_spinning(void);
 
 /**
+ * Switches the contention profile off if `on` is 0, and otherwise on, as it starts.
+ * ENOTSUP if the library was built without `observe`.
+ */
+int futexkit_set_profiling(int on);
+
+/**
  * Makes a barrier for groups of `count` threads. EINVAL if that is 0.
  */
 int futexkit_barrier_init(struct futexkit_barrier_t *barrier, unsigned int count);

@@ -37,3 +37,19 @@ pub extern "C" fn futexkit_disable_spinning() -> libc::c_int {
     futexkit::disable_spinning();
     0
 }
+
+/// Switches the contention profile off if `on` is 0, and otherwise on, as it starts.
+/// ENOTSUP if the library was built without `observe`.
+#[unsafe(no_mangle)]
+pub extern "C" fn futexkit_set_profiling(on: libc::c_int) -> libc::c_int {
+    #[cfg(feature = "observe")]
+    {
+        futexkit::observe::set_profiling(on != 0);
+        0
+    }
+    #[cfg(not(feature = "observe"))]
+    {
+        let _ = on;
+        libc::ENOTSUP
+    }
+}

@@ -49,6 +49,7 @@ int main(int argc, char **argv) {
     OK(setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}));
 #ifndef PTHREAD
     if (argc > 1) OK(futexkit_disable_spinning());
+    GIVES(ENOTSUP, futexkit_set_profiling(1));
 #endif
     pthread_t second;
     CHECK(argc && pthread_create(&second, NULL, take_turns, argv) == 0);

@@ -178,6 +178,7 @@ fn each_refusal_names_its_cause() {
         assert!(errors.contains(cause), "{errors}");
     };
     refuses(&Program::start("paused", &[]), &[], 1, "profiling off");
+    refuses(&Program::scene("scenes", "paused"), &[], 1, "profiling off");
     let paused = Program::start("paused", &["late"]);
     refuses(&paused, &["--duration", "1s"], 1, "set_profiling(true)");
     refuses(&paused, &["--duration", "1"], 2, "expected a time");

@@ -72,6 +72,8 @@ int main(int count, char **arguments) {
         start(reload), start(audit);
     } else if (!strcmp(arguments[1], "hot")) {
         for (int i = 0; i < 3; i++) start(work), start(visit);
+    } else if (!strcmp(arguments[1], "paused")) {
+        if (futexkit_set_profiling(0) || dlclose(plugin)) return 1;
     } else if (!strcmp(arguments[1], "unload")) {
         pthread_t thread = start(outlive);
         pthread_barrier_wait(&both);
