@@ -5,7 +5,7 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
-/// Of the ELF note named "futexkit", which has the distance from its data to a pointer to [`Tables`].
+/// Of the ELF note named "futexkit", which has the distance from its data to a pointer to `Tables`.
 pub const NOTE_TYPE: u32 = 0x101;
 
 pub(super) const THREADS: usize = 1 << 14;
