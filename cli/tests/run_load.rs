@@ -2,12 +2,12 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::{self, SigHandler, Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
@@ -157,6 +157,11 @@ fn a_signal_to_the_command_ends_the_server_and_the_load() {
         let home = Home::new();
         let load = ["--load", "sleep 0.1; echo >loading; sleep 60; exit"];
         let mut command = home.compare(&load, "./server serve tcp; exit");
+        // A shell starts a background job, as this test may be, with SIGINT ignored.
+        // SAFETY: `signal` is async-signal-safe, and installs no handler.
+        unsafe {
+            command.pre_exec(|| Ok(signal::signal(Signal::SIGINT, SigHandler::SigDfl).map(drop)?))
+        };
         let mut child = command.stderr(Stdio::null()).spawn().unwrap();
         eventually(|| !home.read("loading").is_empty());
         kill(Pid::from_raw(child.id().cast_signed()), signal).unwrap();

@@ -446,8 +446,8 @@ mod tests {
     #[test]
     fn a_program_that_is_slow_to_die_is_listed_whatever_its_files_hold() {
         let mut board = vec![u64::MAX; size_of::<futexkit_wire::Entry>() / 8 + 5];
-        board[0] = 7;
-        board[3..5].copy_from_slice(&[0x40, futexkit_wire::Kind::Mutex as u64]);
+        // A last name would say that the thread has exited.
+        board[..5].copy_from_slice(&[7, 0, 0, 0x40, futexkit_wire::Kind::Mutex as u64]);
         let text = last_words(&board);
         assert!(
             text.contains("thread 7 has waited") && text.contains("mutex 0x40"),
