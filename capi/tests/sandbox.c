@@ -37,7 +37,7 @@ static void *take_turns(void *second) {
     for (;;) {
         OK(NAME(mutex_lock)(&mutex));
         while (turn % 2 != !!second) OK(NAME(cond_wait)(&changed, &mutex));
-        if (++turn == 200) _exit(0);
+        if (++turn == 5000) _exit(0); /* A new thread sleeps through its first waits anyway. */
         OK(NAME(cond_broadcast)(&changed));
         OK(NAME(mutex_unlock)(&mutex));
     }

@@ -307,7 +307,7 @@ pub struct SemaphorePermit<'a> {
     noted: Noted,
 }
 
-impl fmt::Debug for SemaphorePermit<'_> {
+impl<'a> fmt::Debug for SemaphorePermit<'a> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SemaphorePermit")
             .field("semaphore", self.semaphore)
