@@ -21,7 +21,10 @@ static int block(const struct call *call, pthread_mutex_t *mutex) {
     }
 }
 
-static void cancelled(void *wait) { futexkit_steps->finish_wait(wait, 0); }
+static void cancelled(void *wait) {
+    if (!futexkit_steps->is_own(((struct wait *)wait)->mutex)) defer_cancellation();
+    futexkit_steps->finish_wait(wait, 0);
+}
 
 static int wait_with(struct wait *wait) {
     if (is_cancelled_at_once() && !futexkit_steps->is_own(wait->mutex)) return block(&wait->call, wait->mutex);

@@ -17,9 +17,7 @@ static inline int take(struct call call) {
 }
 
 static void cancelled(void *sem) {
-    /* As `defer_cancellation` in watch/calls.rs. */
-    int type;
-    pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &type);
+    defer_cancellation();
     futexkit_steps->sem_end(sem, 0, -1);
 }
 

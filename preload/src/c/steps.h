@@ -79,6 +79,14 @@ __attribute__((cold, noinline, unused)) static bool is_exiting(void) {
            __atomic_load_n((const int *)(pthread_self() + field->offset), __ATOMIC_RELAXED) & EXITING;
 }
 
+/* For the cleanup of a wait that began with cancellation deferred. glibc makes it asynchronous for the
+ * sleep, and leaves it so if a signal handler jumps out. The thread's later locks would then go
+ * straight to glibc. */
+static inline void defer_cancellation(void) {
+    int type;
+    pthread_setcanceltype(PTHREAD_CANCEL_DEFERRED, &type);
+}
+
 /* A thread that can be cancelled at any instruction goes straight to glibc. To put that off instead
  * would let it take a lock and then die. glibc makes cancellation asynchronous during a call such as
  * `read`, and leaves it so for the cleanup of a thread that is cancelled there. */

@@ -148,9 +148,6 @@ pub(crate) extern "C-unwind" fn finish(wait: &mut Wait, status: c_int) -> c_int 
     if mode::is_checked() {
         calls::end(Kind::Condvar, wait.call.object.addr(), 0, false);
     }
-    if mode::is_watched() && own::Mutex::of(mutex).is_none() {
-        calls::defer_cancellation();
-    }
     match std::mem::replace(&mut wait.progress, Progress::Nothing) {
         Progress::Nothing => return status,
         Progress::Watched if mutex.is_special() => {

@@ -42,18 +42,6 @@ pub(crate) fn begin_condvar(condvar: usize, mutex: usize, caller: Caller) {
     });
 }
 
-/// For a thread whose cancellation was deferred when it began to wait. glibc makes it asynchronous
-/// for the sleep, and leaves it so if a signal handler jumps out. The thread's later locks would
-/// then go straight to glibc, unwatched.
-pub(crate) fn defer_cancellation() {
-    unsafe extern "C" {
-        fn pthread_setcanceltype(kind: c_int, old: *mut c_int) -> c_int;
-    }
-    const DEFERRED: c_int = 0;
-    // SAFETY: the old type has a place to go. Deferring never acts on a cancellation.
-    unsafe { pthread_setcanceltype(DEFERRED, &mut 0) };
-}
-
 /// The call is over, and the thread holds the object if `is_taken`.
 #[inline(never)]
 pub(crate) extern "C" fn end(kind: Kind, object: usize, site: u64, is_taken: bool) {
