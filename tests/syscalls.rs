@@ -228,11 +228,16 @@ fn each_type_makes_the_listed_calls_and_no_others() {
     if std::thread::available_parallelism().unwrap().get() == 1 {
         return skip("needs two CPUs");
     }
+    if cfg!(cross) {
+        skip(
+            "an emulated thread may be too slow to wait awake, so no call of spinning is required",
+        );
+    }
     isolated(|| {
         for (name, always, spinning) in table() {
-            let calls = [always, spinning].concat();
+            let calls = [&always[..], &spinning].concat();
             assert!(survives(name, &calls), "{name} makes another call");
-            for call in &calls {
+            for call in if cfg!(cross) { &always } else { &calls } {
                 let rest: Names = calls.iter().copied().filter(|c| c != call).collect();
                 // On a loaded machine a waiter can be kept from its wait until the hold is over.
                 let is_needed = (0..5).any(|_| !survives(name, &rest));
