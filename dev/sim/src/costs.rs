@@ -46,6 +46,46 @@ costs! {
     interrupt = 2000.0, "what each busy CPU loses to it";
 }
 
+/// How CPUs are grouped. A run with more CPUs than a socket has gets two sockets.
+#[derive(Clone, Copy)]
+pub struct Topology {
+    /// The CPUs in a socket.
+    pub socket: usize,
+}
+
+#[derive(Clone, Copy)]
+pub struct Model {
+    pub name: &'static str,
+    pub topology: Topology,
+    pub costs: Costs,
+}
+
+/// The default costs, but for these, in nanoseconds.
+macro_rules! but {
+    ($($name:ident = $nanos:literal),*) => {
+        Costs { $($name: ($nanos * NANOSECOND as f64) as Time,)* ..Costs::DEFAULT }
+    };
+}
+
+/// The first is the default.
+pub const MACHINES: [Model; 3] = [
+    Model {
+        name: "ice-lake",
+        topology: Topology { socket: 32 },
+        costs: Costs::DEFAULT,
+    },
+    Model {
+        name: "graviton2",
+        topology: Topology { socket: 64 },
+        costs: but!(atomic = 5.3, near = 45.0, pause = 0.4),
+    },
+    Model {
+        name: "broadwell",
+        topology: Topology { socket: 28 },
+        costs: but!(atomic = 7.0, near = 40.0, far = 130.0, pause = 4.0),
+    },
+];
+
 /// A kind of machine, by what its wake-ups cost.
 #[derive(Clone, Copy)]
 pub struct Host {

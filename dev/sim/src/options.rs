@@ -4,7 +4,7 @@ use lexopt::prelude::*;
 
 use crate::Result;
 use crate::cells::{self, Cell, Lock};
-use crate::costs::{Costs, HOSTS, Host, NANOSECOND, Time};
+use crate::costs::{Costs, HOSTS, Host, MACHINES, NANOSECOND, Time};
 use crate::world::{MAX_CPUS, MAX_THREADS, Plan};
 
 const HELP: &str = "\
@@ -25,6 +25,7 @@ dev/scripts/sim test          the simulator's tests
   --cpus A,B     1 to 128 [2,8,64]; `check` uses the first and the last [8,64];
                  `server` and `order` use [2,8]
   --clients A,B  the clients of `server` [2,16,128]
+  --machine NAME ice-lake, graviton2 or broadwell; give it before --host and --set [ice-lake]
   --host NAME    cheap or dear: the baseline hands off in about 7 or 25 us
   --threads N    threads in all, or Nx for N a CPU [1x]
   --seed N       the first seed [1]
@@ -127,7 +128,8 @@ impl Options {
             host: None,
             plan: Plan {
                 cpus: 1,
-                costs: Costs::DEFAULT,
+                topology: MACHINES[0].topology,
+                costs: MACHINES[0].costs,
                 seed: 1,
                 time: 60 * MILLISECOND,
                 steps: 6_000_000,
@@ -146,7 +148,7 @@ impl Options {
                 Long("json") => options.json = true,
                 Long(
                     name @ ("cells" | "locks" | "cpus" | "threads" | "seed" | "runs" | "time"
-                    | "steps" | "set" | "host" | "clients"),
+                    | "steps" | "set" | "host" | "clients" | "machine"),
                 ) => {
                     let (name, value) = (name.to_owned(), parser.value()?.string()?);
                     options
@@ -187,6 +189,11 @@ impl Options {
                 self.clients = list()
                     .map(|n| number(n, MAX_THREADS / 2))
                     .collect::<Result<_>>()?
+            }
+            "machine" => {
+                let machine = MACHINES.into_iter().find(|machine| machine.name == value);
+                let machine = machine.ok_or(format!("no machine is called {value:?}"))?;
+                self.plan = self.plan.on(machine);
             }
             "host" => {
                 let host = HOSTS.into_iter().find(|host| host.name == value);

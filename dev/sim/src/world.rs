@@ -9,13 +9,11 @@ use std::collections::{BinaryHeap, VecDeque};
 use rustc_hash::FxHashMap;
 
 use crate::cache::{CpuSet, LINE, Line};
-use crate::costs::{Costs, Time};
+use crate::costs::{Costs, Model, Time, Topology};
 use crate::counts::{Counts, Event};
 
 pub const MAX_CPUS: usize = CpuSet::BITS as usize;
 pub const MAX_THREADS: usize = 4096;
-/// A machine with more CPUs than this has two sockets.
-const ONE_SOCKET: usize = 32;
 /// An entry of the agenda is one number: a time, above a thread and whether this is its timer.
 const TIMER: u64 = 1 << 15;
 const TIME_SHIFT: u32 = 16;
@@ -27,11 +25,23 @@ const STEPS_A_SWITCH: u64 = 8;
 #[derive(Clone, Copy)]
 pub struct Plan {
     pub cpus: usize,
+    pub topology: Topology,
     pub costs: Costs,
     pub seed: u64,
     /// The run ends after this much virtual time or this many steps, whichever comes first.
     pub time: Time,
     pub steps: u64,
+}
+
+impl Plan {
+    /// The same run on another machine.
+    pub fn on(self, machine: Model) -> Self {
+        Self {
+            topology: machine.topology,
+            costs: machine.costs,
+            ..self
+        }
+    }
 }
 
 #[derive(Default)]
@@ -142,7 +152,7 @@ impl World {
 
     /// The CPUs in the socket of `cpu`.
     pub fn socket(&self, cpu: usize) -> CpuSet {
-        let size = ONE_SOCKET.max(self.plan.cpus.div_ceil(2));
+        let size = (self.plan.topology.socket).max(self.plan.cpus.div_ceil(2));
         let first = (1 << size) - 1;
         if cpu < size { first } else { !first }
     }
