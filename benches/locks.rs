@@ -5,7 +5,9 @@
 use std::time::Duration;
 
 use criterion::{Criterion, SamplingMode, criterion_group, criterion_main};
-use futexkit_workloads::{Cell, Contender, Headline, Plan, SUITES, allowed_cpus, contenders};
+use futexkit_workloads::{
+    Cell, Contender, Headline, Plan, SCALE, SUITES, allowed_cpus, contenders,
+};
 
 /// Criterion asks for a number of operations, but workloads run for a time: with a quota, the
 /// threads that an unfair lock favours would finish early and leave the rest uncontended.
@@ -26,7 +28,10 @@ fn time_of(operations: u64, lock: &Contender, cell: &Cell) -> Duration {
 
 fn suites(criterion: &mut Criterion) {
     let cpus = allowed_cpus().expect("the affinity mask is readable").len();
-    for suite in SUITES.iter().filter(|suite| !suite.introductory) {
+    for suite in SUITES
+        .iter()
+        .filter(|suite| !suite.introductory && suite.name != SCALE)
+    {
         for cell in (suite.cells)(cpus)
             .iter()
             .filter(|cell| cell.headline == Headline::Time && !cell.is_about_latency())

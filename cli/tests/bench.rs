@@ -301,6 +301,48 @@ fn markdown_and_svg_show_each_lock() {
     }
 }
 
+#[test]
+fn scale_suite_sweeps_to_twice_the_cpus_in_few_steps() {
+    let mut suites = futexkit_workloads::SUITES.iter();
+    let scale = suites.find(|suite| suite.name == "scale").unwrap().cells;
+    for (cpus, series, expected) in [
+        (1, "tiny", &[1, 2][..]),
+        (1, "barrier", &[2]),
+        (3, "w10", &[1, 2, 3, 6]),
+        (3, "queue", &[2, 6]),
+        (65, "mid", &[1, 2, 4, 8, 16, 32, 65, 130]),
+        (96, "monitor", &[2, 4, 8, 16, 32, 64, 96, 192]),
+        (128, "short", &[1, 2, 4, 8, 16, 32, 64, 128, 256]),
+        (1024, "barrier", &[2, 4, 8, 16, 32, 64, 128, 256, 512, 1024]),
+    ] {
+        let mut cells = scale(cpus);
+        cells.retain(|cell| cell.name == format!("{series}-{}", cell.threads()));
+        let found: Vec<_> = cells.iter().map(|cell| cell.threads()).collect();
+        assert_eq!(found, expected, "{series} on {cpus} CPUs");
+    }
+}
+
+#[test]
+fn scale_suite_measures_and_draws_throughput_and_p99_of_every_series() {
+    let scratch = TempDir::new().unwrap();
+    let dir = scratch.path();
+    let args = "bench --suite scale --duration 1ms --runs 1 --json out.json --svg out.svg";
+    stdout_of(command(dir, args).output().unwrap());
+    let (json, svg) = (
+        read_json(dir),
+        fs::read_to_string(dir.join("out.svg")).unwrap(),
+    );
+    assert_eq!(json["format_version"], 1);
+    for cell in items(&json["cells"]) {
+        let results = items(&cell["results"]);
+        assert!(results[0]["ours"] == true && names(&cell["results"], "lock").contains(&"pthread"));
+        assert!(results.iter().all(|lock| lock["wait_ns"]["p99"].is_f64()));
+    }
+    for words in ["-N: ", "Operations a second", "p99 wait"] {
+        assert_eq!(svg.matches(words).count(), 10, "{words}");
+    }
+}
+
 const SPIN: &str = "TasMutex, TtasMutex, CasMutex, TicketMutex, YieldMutex, SignalSafeMutex";
 
 #[test]

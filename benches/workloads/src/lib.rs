@@ -46,7 +46,7 @@ pub use read_mostly::Reads;
 pub use rwlock::{Mix, Pair, ReadWrite};
 pub use server::Server;
 pub use service::SLOW_READERS;
-pub use suites::{SLEEPING_LOCKS, SUITES, Suite};
+pub use suites::{SCALE, SLEEPING_LOCKS, SUITES, Suite};
 pub use tail::{Primitive, Tail};
 pub use traits::{Data, Lock, TimedWait, Wait};
 pub use wake_up::wake_up_cost;

@@ -29,7 +29,7 @@
 //! | `once` | 1 | `Once` | `pthread_once` | A call after the first |
 //! | `monitor` | 2, 8 | `Monitor` | A mutex and two condvars | An item through the queue of 16 slots |
 //!
-//! # `server` and `tail`
+//! # `server`, `tail` and `scale`
 //!
 //! `docs/bench.md` lists their cells.
 //!
@@ -75,6 +75,9 @@ pub struct Suite {
 
 /// The usual field: every lock but the spin locks.
 pub const SLEEPING_LOCKS: &[&str] = &["ours", "peers"];
+
+/// The suite that sweeps cells over numbers of threads. Each is named `SERIES-THREADS`.
+pub const SCALE: &str = "scale";
 
 /// Every suite; the first is the default.
 pub const SUITES: &[Suite] = &[
@@ -152,6 +155,12 @@ pub const SUITES: &[Suite] = &[
         cells: textbook,
         locks: &["spin", "Bit31Mutex", "Mutex", "QueueMutex", BASELINE],
         introductory: true,
+    },
+    Suite {
+        name: SCALE,
+        cells: scale,
+        locks: &["Mutex", "RwLock", "ReadMostlyLock", "futexkit", "peers"],
+        introductory: false,
     },
 ];
 
@@ -399,6 +408,63 @@ fn read_mostly(_: usize) -> Vec<Cell> {
     };
     let shares = [300_000, 30_000, 3_000, 300, 30, 7, 2].map(Some);
     [None].into_iter().chain(shares).flat_map(row).collect()
+}
+
+/// Powers of two well short of the CPUs, then the CPUs, then twice as many.
+fn thread_counts(cpus: usize) -> Vec<usize> {
+    let cpus = cpus.min(MAX_THREADS / 2);
+    let powers = (0..).map(|power| 1 << power);
+    (powers.take_while(|threads| 4 * threads <= 3 * cpus))
+        .chain([cpus, 2 * cpus])
+        .collect()
+}
+
+fn scale(cpus: usize) -> Vec<Cell> {
+    let counts = thread_counts(cpus);
+    let several: Vec<_> = counts.iter().copied().filter(|&n| n > 1).collect();
+    // A queue has as many producers as consumers.
+    let mut even: Vec<_> = several.iter().map(|n| n - n % 2).collect();
+    even.dedup();
+
+    let sweep = |name, counts: &[usize], workload: &dyn Fn(usize) -> Workload| {
+        let cell = |&threads| Cell::new(format!("{name}-{threads}"), workload(threads));
+        counts.iter().map(cell).collect::<Vec<_>>()
+    };
+    let mix = |write_percent| {
+        move |threads| {
+            Workload::RwLock(Mix {
+                load: contention(threads, SHORT),
+                write_percent,
+            })
+        }
+    };
+    let reads = |threads| {
+        Workload::ReadMostly(Reads {
+            threads,
+            write_one_in: Some(3_000),
+        })
+    };
+    let queue = |threads| {
+        Workload::Condvar(Exchange::Queue {
+            producers: threads / 2,
+            consumers: threads / 2,
+            pause: Duration::ZERO,
+        })
+    };
+    let family = |scene, lengths| move |n| Workload::Family(scene, contention(n, lengths));
+    [
+        series("tiny", &counts, TINY),
+        series("short", &counts, SHORT),
+        series("mid", &counts, MID),
+        sweep("w0", &counts, &mix(0)),
+        sweep("w10", &counts, &mix(10)),
+        sweep("1in3000", &counts, &reads),
+        sweep("queue", &even, &queue),
+        sweep("monitor", &even, &family(Scene::Monitor, TINY)),
+        sweep("semaphore-pool", &counts, &family(Scene::Pool, SHORT)),
+        sweep("barrier", &several, &family(Scene::Barrier, TINY)),
+    ]
+    .concat()
 }
 
 /// A cell that times its waits in every run, in a new process each time.

@@ -5,6 +5,8 @@ use std::time::Duration;
 /// Each unit in nanoseconds, smallest first.
 const UNITS: [(&str, f64); 4] = [("ns", 1.0), ("us", 1e3), ("ms", 1e6), ("s", 1e9)];
 
+const RATES: [(&str, f64); 4] = [("/s", 1.0), ("k/s", 1e3), ("M/s", 1e6), ("G/s", 1e9)];
+
 /// Reads `0`, or a number and a unit such as `1.5us`.
 pub fn parse_time(text: &str) -> Result<Duration, String> {
     if text == "0" {
@@ -22,23 +24,29 @@ pub fn parse_time(text: &str) -> Result<Duration, String> {
 }
 
 /// The largest unit of which there is at least one, after rounding to three digits.
-fn scaled(nanos: f64) -> (f64, &'static str) {
-    let (unit, scale) = UNITS
+fn scaled<'a>(value: f64, units: &[(&'a str, f64)]) -> (f64, &'a str) {
+    let (unit, scale) = units
         .iter()
-        .rfind(|(_, scale)| nanos >= scale * 0.9995)
-        .unwrap_or(&UNITS[0]);
-    (nanos / scale, unit)
+        .rfind(|(_, scale)| value >= scale * 0.9995)
+        .unwrap_or(&units[0]);
+    (value / scale, unit)
 }
 
 /// A setting, exactly: `1.5 us`.
 pub fn time(time: Duration) -> String {
-    let (value, unit) = scaled(time.as_nanos() as f64);
+    let (value, unit) = scaled(time.as_nanos() as f64, &UNITS);
     format!("{value} {unit}")
 }
 
 /// A measured time, to three digits: `1.50 us`.
 pub fn nanos(nanos: f64) -> String {
-    let (value, unit) = scaled(nanos);
+    let (value, unit) = scaled(nanos, &UNITS);
+    format!("{} {unit}", digits(value))
+}
+
+/// A measured number a second, to three digits: `1.50 M/s`.
+pub fn rate(per_second: f64) -> String {
+    let (value, unit) = scaled(per_second, &RATES);
     format!("{} {unit}", digits(value))
 }
 

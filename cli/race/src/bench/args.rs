@@ -84,7 +84,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     pub json: Option<PathBuf>,
 
-    /// Also draw the results as a chart
+    /// Also draw the results as a chart: bars, or for the scale suite lines against threads
     #[arg(long, value_name = "FILE")]
     pub svg: Option<PathBuf>,
 

@@ -8,7 +8,8 @@ use futexkit_workloads::{
 use crate::units::{count, time};
 
 pub fn describe(cell: &Cell) -> String {
-    let work = describe_work(cell);
+    let threads = count(cell.threads(), "thread") + if cell.one_cpu { " on one CPU" } else { "" };
+    let work = describe_work(cell, &threads);
     match cell.process {
         Process::Same | Process::Own | Process::Sleepers { count: 0, .. } => work,
         Process::MainWorks { pinned: false } => work + ", one the main thread",
@@ -20,15 +21,30 @@ pub fn describe(cell: &Cell) -> String {
     }
 }
 
-fn describe_work(cell: &Cell) -> String {
-    let threads = count(cell.threads(), "thread") + if cell.one_cpu { " on one CPU" } else { "" };
+/// The name and the work of a cell of the scale suite, with N for its threads.
+pub fn describe_series(cell: &Cell) -> String {
+    let work = match cell.workload {
+        Workload::Condvar(Exchange::Queue { .. }) => {
+            "N/2 producers, N/2 consumers, with condvars".to_owned()
+        }
+        Workload::Family(Scene::Pool, _) => "N threads sharing N/4 permits, rounded up".to_owned(),
+        Workload::Family(Scene::Barrier, _) => {
+            "N threads at a barrier; an operation is a round".to_owned()
+        }
+        _ => describe_work(cell, "N threads"),
+    };
+    let stem = cell.name.trim_end_matches(|c: char| c.is_ascii_digit());
+    format!("{stem}N: {work}")
+}
+
+fn describe_work(cell: &Cell, threads: &str) -> String {
     match cell.workload {
-        Workload::Mutex(load) => contention(&threads, load),
+        Workload::Mutex(load) => contention(threads, load),
         Workload::RwLock(mix) => {
             format!(
                 "{}% writes, {}",
                 mix.write_percent,
-                contention(&threads, mix.load)
+                contention(threads, mix.load)
             )
         }
         Workload::ReadMostly(load) => match load.write_one_in {
@@ -37,7 +53,7 @@ fn describe_work(cell: &Cell) -> String {
         },
         Workload::Server(server) => describe_server(server),
         Workload::Tail(primitive, tail) => describe_tail(primitive, tail),
-        Workload::Family(scene, load) => describe_scene(scene, &threads, load),
+        Workload::Family(scene, load) => describe_scene(scene, threads, load),
         Workload::Condvar(Exchange::PingPong { busy: 0 }) => format!("{threads} taking turns"),
         Workload::Condvar(Exchange::PingPong { busy }) => {
             format!(

@@ -33,16 +33,18 @@
 use futexkit_workloads::{BASELINE, Calls, Cell, Contender, Headline, Role, Sample, Workload};
 use serde::{Serialize, Serializer};
 
-use super::describe::describe;
+use super::describe::{describe, describe_series};
 use super::latency::Costs;
 use super::noise::Noise;
-use crate::units::{digits, nanos};
 
 #[derive(Debug, Serialize)]
 pub struct CellReport {
     pub name: String,
     pub description: String,
-    threads: usize,
+    /// In the scale suite, the same for cells that differ only in their threads.
+    #[serde(skip)]
+    pub series: String,
+    pub threads: usize,
     inside_ns: Option<u64>,
     outside_ns: Option<u64>,
     one_cpu: bool,
@@ -75,6 +77,7 @@ impl CellReport {
         Self {
             name: cell.name.clone(),
             description: describe(cell),
+            series: describe_series(cell),
             threads: cell.threads(),
             inside_ns: load.map(|load| load.inside.as_nanos() as u64),
             outside_ns: load.map(|load| load.outside.as_nanos() as u64),
@@ -107,7 +110,7 @@ impl CellReport {
     }
 
     /// What the cell is ranked by, unless that is the usual time an operation.
-    pub fn ranked_by(&self) -> Option<&'static str> {
+    fn ranked_by(&self) -> Option<&'static str> {
         match self.headline {
             Headline::Time => None,
             Headline::Cpu => Some("CPU time"),
@@ -115,14 +118,6 @@ impl CellReport {
             Headline::MedianWait => Some("median wait"),
             Headline::P99Wait => Some("p99 wait"),
             Headline::FailedWaits => Some("failed waits a sleep"),
-        }
-    }
-
-    /// A headline figure, with its unit.
-    pub fn show(&self, figure: f64) -> String {
-        match self.headline {
-            Headline::FailedWaits => digits(figure),
-            _ => nanos(figure),
         }
     }
 
