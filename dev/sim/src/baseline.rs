@@ -7,6 +7,8 @@ use futexkit::futex::Futex;
 use futexkit::lock_api::{MutexGuard, RawMutex, RawRwLock};
 use futexkit_sys::os::sync::AtomicU32;
 
+use crate::scenes::Signal;
+
 /// glibc's: free, held, or held and perhaps waited for.
 pub struct Mutex(Futex);
 
@@ -57,15 +59,16 @@ pub struct Condvar {
     waiting: AtomicU32,
 }
 
-impl Condvar {
-    pub fn wait<T>(&self, guard: &mut MutexGuard<'_, Mutex, T>) {
+impl<R: RawMutex> Signal<R> for Condvar {
+    fn wait<T>(&self, guard: &mut MutexGuard<'_, R, T>) {
         // In this order, a notifier that counts this thread out also ends its wait.
         let seen = self.sequence.load(Relaxed);
         self.waiting.fetch_add(1, Relaxed);
         MutexGuard::unlocked(guard, || self.sequence.wait(seen));
     }
 
-    pub fn notify(&self, most: u32) {
+    fn notify(&self, all: bool) {
+        let most = if all { u32::MAX } else { 1 };
         let count_out = |waiting: u32| (waiting > 0).then(|| waiting.saturating_sub(most));
         if self.waiting.try_update(Relaxed, Relaxed, count_out).is_ok() {
             self.sequence.fetch_add(1, Relaxed);

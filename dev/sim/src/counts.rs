@@ -62,6 +62,12 @@ impl Counts {
         self.each(self.elapsed) / NANOSECOND as f64
     }
 
+    /// How long an operation lasts in the worst hundredth of the threads' time. Counted by
+    /// operations, a lock that starves all threads but one would have the best tail.
+    pub fn p99_nanos(&self) -> f64 {
+        self.latencies.percentile_of_time(99)
+    }
+
     pub fn system_calls(&self) -> u64 {
         use Event::*;
         let calls = [Wait, Wake, Yield, HeavyFence, Requeue, Query];

@@ -33,6 +33,19 @@ impl Latencies {
         self.longest = self.longest.max(other.longest);
     }
 
+    /// The least latency such that `percent` of the recorded time went on none longer.
+    pub fn percentile_of_time(&self, percent: u64) -> f64 {
+        let length = |bucket: usize| (bucket as f64 / STEPS as f64).exp2();
+        let times =
+            (self.buckets.iter().enumerate()).map(|(i, &count)| length(i) * f64::from(count));
+        let mut left = times.clone().sum::<f64>() * percent as f64 / 100.0;
+        let below = times.take_while(|time| {
+            left -= time;
+            left > 0.0
+        });
+        length(below.count())
+    }
+
     /// The latency that `percent` of the records do not exceed.
     pub fn percentile(&self, percent: u64) -> f64 {
         let total: u64 = self.buckets.iter().copied().map(u64::from).sum();

@@ -24,6 +24,8 @@ mod calibrate;
 #[cfg(sim)]
 mod cells;
 #[cfg(sim)]
+mod check;
+#[cfg(sim)]
 mod costs;
 #[cfg(sim)]
 mod counts;
@@ -39,6 +41,8 @@ mod order;
 mod process;
 #[cfg(sim)]
 mod report;
+#[cfg(sim)]
+mod rivals;
 #[cfg(sim)]
 mod scenes;
 #[cfg(sim)]
@@ -59,7 +63,7 @@ fn command() -> Result<bool> {
         ["server"] => server::report(&options),
         ["order"] => order::report(&options),
         ["self-check"] => self_check::run(options.plan),
-        ["check"] => report::check(&options),
+        ["check"] => check::check(&options),
         ["compare", path] => report::compare(&options, path),
         ["calibrate"] => calibrate::calibrate(),
         ["help", ..] => {

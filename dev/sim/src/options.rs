@@ -3,7 +3,7 @@
 use lexopt::prelude::*;
 
 use crate::Result;
-use crate::cells::{self, Cell, Lock};
+use crate::cells::{self, Cell, Lock, Locks};
 use crate::costs::{Costs, HOSTS, Host, MACHINES, NANOSECOND, Time};
 use crate::world::{MAX_CPUS, MAX_THREADS, Plan};
 
@@ -14,26 +14,25 @@ One build gives the same figures for the same seed.
 dev/scripts/sim [run]         throughput, CPU time and events
 dev/scripts/sim server        requests through a pool, against the baseline, on both hosts
 dev/scripts/sim order         how long waiters wait for a holder that locks again at once
-dev/scripts/sim check         ours against the baseline at 64 CPUs, and against itself at 8
+dev/scripts/sim check         ours against the best rival, on each machine; fails below 0.95 in speed or p99
 dev/scripts/sim compare FILE  simulated rankings against those in a `futexkit bench --json` file
 dev/scripts/sim calibrate     measures the real machine's costs
 dev/scripts/sim self-check    checks the simulated requeue and thread-locals
 dev/scripts/sim test          the simulator's tests
 
   --cells A,B    cells by name; a name may end in *
-  --locks A,B    locks by name [each cell's primitive and its baseline]
-  --cpus A,B     1 to 128 [2,8,64]; `check` uses the first and the last [8,64];
-                 `server` and `order` use [2,8]
+  --locks A,B    locks by name [each cell's primitive, and its baseline or, in `check`, its rivals]
+  --cpus A,B     1 to 128 [2,8,64]; `check` uses [8,16,64], and `server` and `order` [2,8]
   --clients A,B  the clients of `server` [2,16,128]
   --machine NAME ice-lake, graviton2 or broadwell; give it before --host and --set [ice-lake]
   --host NAME    cheap or dear: the baseline hands off in about 7 or 25 us
-  --threads N    threads in all, or Nx for N a CPU [1x]
+  --threads N    threads in all, or Nx for N a CPU [1x]; `check` uses both 1x and 4x
   --seed N       the first seed [1]
   --runs N       adds up so many seeds [1]
   --time MS      a run ends after this much virtual time [60]
-  --steps M      or after this many million steps of the simulator [6]
+  --steps M      or after this many million steps of the simulator [6]; `check` uses [2]
   --set A=NS,B=NS  changes costs, also those of an earlier --host
-  --json         `run`, `server` and `order` print an object a line
+  --json         `run`, `check`, `server` and `order` print an object a line
 
 Cells are named as in `futexkit bench`, with a thread a CPU. `ping-pong` has independent pairs, and in
 `broadcast` and `barrier` an operation is one thread's part in a round. These are the simulator's own:
@@ -42,9 +41,14 @@ Cells are named as in `futexkit bench`, with a thread a CPU. `ping-pong` has ind
   paced        `queue`, with one producer that sleeps between items
   sleepers     `broadcast`, with 200 us between rounds
   read-mostly  `w0` on a ReadMostlyLock
+  read-mostly-w1  `w1` on one
   mid-w1       `w1` with the work of `mid`
 
+The rivals are models: baseline (like glibc's, which never spins), std, parking_lot, go and sharded.
+The last is ReadMostlyLock's; `check --locks RwLock,sharded` sets it against RwLock.
+
 Columns:
+  p99-us                    threads spend 1% of their time in longer operations, unfinished ones included
   moves, far                moves of cache lines, the kernel's too, and those between sockets
   lost-cas                  compare-and-swaps that failed
   waits, failed             futex waits, and those that found the word changed
@@ -74,8 +78,10 @@ pub struct Options {
     pub json: bool,
     host: Option<Host>,
     locks: Vec<String>,
-    threads: usize,
-    threads_per_cpu: bool,
+    /// How many, and whether that is for each CPU.
+    pub threads: Option<(usize, bool)>,
+    /// The machine that `plan` began as, if the user has chosen or changed one.
+    model: Option<&'static str>,
 }
 
 fn number(text: &str, most: usize) -> Result<usize> {
@@ -132,13 +138,13 @@ impl Options {
                 costs: MACHINES[0].costs,
                 seed: 1,
                 time: 60 * MILLISECOND,
-                steps: 6_000_000,
+                steps: 0,
             },
             runs: 1,
             json: false,
             locks: Vec::new(),
-            threads: 1,
-            threads_per_cpu: true,
+            threads: None,
+            model: None,
         };
         let mut parser = lexopt::Parser::from_env();
         while let Some(argument) = parser.next()? {
@@ -158,11 +164,19 @@ impl Options {
                 _ => return Err(argument.unexpected().into()),
             }
         }
+        if options.plan.steps == 0 {
+            // `check` makes some two thousand runs.
+            options.plan.steps = if options.words == ["check"] {
+                2_000_000
+            } else {
+                6_000_000
+            };
+        }
         let known = |name: &&String| {
             options
                 .cells
                 .iter()
-                .flat_map(|cell| cell.locks)
+                .flat_map(|cell| cell.locks.all())
                 .any(|lock| lock.0 == *name)
         };
         match options.locks.iter().find(|name| !known(name)) {
@@ -173,6 +187,9 @@ impl Options {
 
     fn take(&mut self, name: &str, value: &str) -> Result<()> {
         let list = || value.split(',');
+        if matches!(name, "host" | "set") {
+            self.model.get_or_insert(MACHINES[0].name);
+        }
         match name {
             "cells" => {
                 if let Some(pattern) =
@@ -193,7 +210,7 @@ impl Options {
             "machine" => {
                 let machine = MACHINES.into_iter().find(|machine| machine.name == value);
                 let machine = machine.ok_or(format!("no machine is called {value:?}"))?;
-                self.plan = self.plan.on(machine);
+                (self.model, self.plan) = (Some(machine.name), self.plan.on(machine));
             }
             "host" => {
                 let host = HOSTS.into_iter().find(|host| host.name == value);
@@ -201,8 +218,8 @@ impl Options {
                 (self.host, self.plan.costs) = (Some(host), host.costs(self.plan.costs));
             }
             "threads" => {
-                self.threads_per_cpu = value.ends_with('x');
-                self.threads = number(value.strip_suffix('x').unwrap_or(value), MAX_THREADS)?;
+                let count = number(value.strip_suffix('x').unwrap_or(value), MAX_THREADS)?;
+                self.threads = Some((count, value.ends_with('x')));
             }
             "seed" => self.plan.seed = value.parse::<u32>()?.into(),
             "runs" => self.runs = number(value, 1_000)? as u64,
@@ -244,19 +261,52 @@ impl Options {
 
     /// At least two, so that every scene has someone to wait for.
     pub fn threads(&self, cpus: usize) -> usize {
-        (self.threads * if self.threads_per_cpu { cpus } else { 1 }).max(2)
+        let (count, per_cpu) = self.threads.unwrap_or((1, true));
+        (count * if per_cpu { cpus } else { 1 }).max(2)
     }
 
-    /// The chosen locks of `cell`. One that has none of ours among them is left out.
+    /// The machines of `check`: the one that was chosen or changed, or else all.
+    pub fn models(&self) -> Vec<(&'static str, Plan)> {
+        match self.model {
+            Some(name) => vec![(name, self.plan)],
+            None => MACHINES
+                .map(|model| (model.name, self.plan.on(model)))
+                .to_vec(),
+        }
+    }
+
+    fn named(&self, locks: &[Lock]) -> Vec<Lock> {
+        let is_named = |lock: &Lock| self.locks.iter().any(|name| name == lock.0);
+        locks.iter().copied().filter(is_named).collect()
+    }
+
+    /// The chosen locks of `cell`.
     pub fn locks(&self, cell: &Cell) -> Vec<Lock> {
         if self.locks.is_empty() {
-            return cell.locks[..2].to_vec();
+            return vec![cell.locks.ours[0], cell.locks.rivals[0]];
         }
-        let named = |lock: &Lock| self.locks.iter().any(|name| name == lock.0);
-        let locks: Vec<Lock> = cell.locks.iter().copied().filter(named).collect();
-        if locks.len() == 1 && locks[0].0 == cells::BASELINE && self.locks.len() > 1 {
-            return Vec::new();
-        }
-        locks
+        self.named(&Vec::from_iter(cell.locks.all()))
+    }
+
+    /// The chosen locks of ours in `cell`, and their rivals: those named, or else all.
+    pub fn sides(&self, cell: &Cell) -> (Vec<Lock>, Vec<Lock>) {
+        let Locks {
+            ours,
+            rivals,
+            guests,
+        } = cell.locks;
+        let named = self.named(&[rivals, guests].concat());
+        (
+            if self.locks.is_empty() {
+                vec![ours[0]]
+            } else {
+                self.named(ours)
+            },
+            if named.is_empty() {
+                rivals.to_vec()
+            } else {
+                named
+            },
+        )
     }
 }

@@ -5,33 +5,28 @@ use std::io::{Write, stdout};
 use serde_json::{Value, json};
 
 use crate::Result;
-use crate::cells::{BASELINE, Cell, Lock};
+use crate::cells::{Cell, Lock};
 use crate::counts::{Counts, EVENTS};
 use crate::options::Options;
 use crate::process::simulate;
 use crate::scenes::Load;
 use crate::world::{MAX_CPUS, MAX_THREADS, Plan};
 
-/// The share of its throughput on few CPUs that a lock must keep on many.
-const KEPT: f64 = 0.7;
 /// Speeds whose ratio is within this factor of one count as level.
 const LEVEL: f64 = 1.1;
 
-fn measure(
+pub fn measure(
     options: &Options,
     cell: &Cell,
     lock: Lock,
-    cpus: usize,
+    plan: Plan,
     threads: usize,
 ) -> Result<Counts> {
     if threads > MAX_THREADS {
         return Err(format!("{threads} threads are more than {MAX_THREADS}").into());
     }
     let mut sum = Counts::default();
-    for plan in options.seeded(Plan {
-        cpus,
-        ..options.plan
-    }) {
+    for plan in options.seeded(plan) {
         let counts = simulate(plan, || {
             lock.1(Load {
                 threads,
@@ -39,8 +34,8 @@ fn measure(
             })
         });
         let run = format!(
-            "{} in {}, {cpus} CPUs, {threads} threads, seed {}",
-            lock.0, cell.name, plan.seed
+            "{} in {}, {} CPUs, {threads} threads, seed {}",
+            lock.0, cell.name, plan.cpus, plan.seed
         );
         sum.add(&counts.map_err(|error| format!("{run}: {error}"))?);
     }
@@ -82,20 +77,29 @@ pub fn run(options: &Options) -> Result<bool> {
             stdout(),
             "Simulated. ns, cpu-ns and events are for one operation; ms is the virtual time measured."
         )?;
-        let first = ["cpus", "ops/us", "ns", "cpu-ns"];
+        let first = ["cpus", "ops/us", "ns", "cpu-ns", "p99-us"];
         row("cell", "lock", [&first[..], &EVENTS, &["ms"]].concat(), "")?;
     }
     for cell in &options.cells {
         for &cpus in options.cpus.as_deref().unwrap_or(&[2, 8, 64]) {
             for lock in options.locks(cell) {
                 let threads = options.threads(cpus);
-                let counts = measure(options, cell, lock, cpus, threads)?;
+                let counts = measure(
+                    options,
+                    cell,
+                    lock,
+                    Plan {
+                        cpus,
+                        ..options.plan
+                    },
+                    threads,
+                )?;
                 if options.json {
                     let mut object = json!({
                         "format_version": 1, "simulated": true, "cell": cell.name, "lock": lock.0,
                         "cpus": cpus, "threads": threads, "operations": counts.operations,
                         "ns": counts.nanos(), "cpu_ns": counts.cpu_nanos(),
-                        "calls": counts.system_calls(),
+                        "p99_ns": counts.p99_nanos(), "calls": counts.system_calls(),
                     });
                     for (name, count) in EVENTS.into_iter().zip(counts.events) {
                         object[name] = count.into();
@@ -104,8 +108,15 @@ pub fn run(options: &Options) -> Result<bool> {
                     continue;
                 }
                 let mut columns = vec![cpus.to_string()];
-                columns
-                    .extend([1e3 / counts.nanos(), counts.nanos(), counts.cpu_nanos()].map(figure));
+                columns.extend(
+                    [
+                        1e3 / counts.nanos(),
+                        counts.nanos(),
+                        counts.cpu_nanos(),
+                        counts.p99_nanos() / 1e3,
+                    ]
+                    .map(figure),
+                );
                 columns.extend(counts.events.map(|count| figure(counts.each(count))));
                 columns.push(figure(counts.elapsed as f64 / 1e9));
                 row(cell.name, lock.0, columns, "")?;
@@ -113,57 +124,6 @@ pub fn run(options: &Options) -> Result<bool> {
         }
     }
     Ok(true)
-}
-
-/// Returns whether every cell passed.
-pub fn check(options: &Options) -> Result<bool> {
-    let &[few, .., many] = options.cpus.as_deref().unwrap_or(&[8, 64]) else {
-        return Err("check needs two numbers in --cpus".into());
-    };
-    writeln!(
-        stdout(),
-        "Simulated. Throughput at {many} CPUs over the baseline's, and over the lock's own at {few}."
-    )?;
-    row(
-        "cell",
-        "lock",
-        [
-            "/base",
-            "/own",
-            &format!("ns@{few}"),
-            &format!("ns@{many}"),
-            "base-ns",
-            "cpu/base",
-        ],
-        "",
-    )?;
-    let mut failures = 0;
-    for cell in &options.cells {
-        for lock in options
-            .locks(cell)
-            .into_iter()
-            .filter(|lock| lock.0 != BASELINE)
-        {
-            let at = |lock, cpus| measure(options, cell, lock, cpus, options.threads(cpus));
-            let (small, large, base) = (at(lock, few)?, at(lock, many)?, at(cell.locks[1], many)?);
-            let (lead, kept) = (base.nanos() / large.nanos(), small.nanos() / large.nanos());
-            let verdict = match (lead < 1.0, kept < KEPT) {
-                (true, true) => "BEHIND, COLLAPSES",
-                (true, false) => "BEHIND",
-                (false, true) => "COLLAPSES",
-                (false, false) => "",
-            };
-            failures += usize::from(!verdict.is_empty());
-            let cpu = large.cpu_nanos() / base.cpu_nanos();
-            let columns = [lead, kept, small.nanos(), large.nanos(), base.nanos(), cpu];
-            row(cell.name, lock.0, columns.map(figure), verdict)?;
-        }
-    }
-    writeln!(
-        stdout(),
-        "{failures} simulated rows are behind the baseline or keep less than {KEPT}."
-    )?;
-    Ok(failures == 0)
 }
 
 /// The median time of the first of `locks` that a cell of a benchmark's report has.
@@ -211,11 +171,7 @@ pub fn compare(options: &Options, path: &str) -> Result<bool> {
             skipped.push(name);
             continue;
         };
-        for lock in options
-            .locks(cell)
-            .into_iter()
-            .filter(|lock| lock.0 != BASELINE)
-        {
+        for lock in options.sides(cell).0 {
             let alias = if lock.0 == "Condvar" {
                 "Mutex"
             } else {
@@ -226,10 +182,20 @@ pub fn compare(options: &Options, path: &str) -> Result<bool> {
                 continue;
             };
             let at = |lock| {
-                measure(options, cell, lock, cpus, threads as usize).map(|counts| counts.nanos())
+                measure(
+                    options,
+                    cell,
+                    lock,
+                    Plan {
+                        cpus,
+                        ..options.plan
+                    },
+                    threads as usize,
+                )
+                .map(|counts| counts.nanos())
             };
             let nanos = at(lock)?;
-            let lead = at(cell.locks[1])? / nanos;
+            let lead = at(cell.locks.rivals[0])? / nanos;
             let agrees = rank(lead) == rank(pthread / ours);
             compared += 1;
             disagreements.extend((!agrees).then_some(name));

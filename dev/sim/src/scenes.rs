@@ -1,14 +1,17 @@
 //! What the threads of a cell do: the workloads of `futexkit bench`, with work that is only charged.
 
+use std::cell::Cell;
 use std::ops::DerefMut;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use futexkit::futex::Futex;
-use futexkit::lock_api::{self, RawMutex};
+use futexkit::lock_api::{self, MutexGuard, RawMutex, RawRwLock};
+use futexkit::raw;
 
 use crate::baseline;
-use crate::machine::{change, complete, happens, read, work};
-use crate::process::Body;
+use crate::machine::{change, happens, nanos, read, record_latency, work};
+use crate::process::{Body, finish, with};
 
 /// The numbers of a cell. Each scene uses some of them. Times are in nanoseconds.
 #[derive(Clone, Copy, Default)]
@@ -25,7 +28,7 @@ pub struct Load {
 
 #[derive(Default)]
 #[repr(align(128))]
-struct Aligned<T>(T);
+pub struct Aligned<T>(pub T);
 
 pub fn shared<T>(value: T) -> &'static T {
     &Box::leak(Box::new(Aligned(value))).0
@@ -44,6 +47,56 @@ pub fn repeat(threads: usize, step: impl FnMut(usize) + Clone + 'static) -> Vec<
     (0..threads).map(body).collect()
 }
 
+/// When each timed thread began its present step.
+static STARTS: Mutex<Vec<u64>> = Mutex::new(Vec::new());
+
+/// [`repeat`], where each step of the first `timed` threads counts as a latency.
+fn repeat_timing(
+    timed: usize,
+    threads: usize,
+    mut step: impl FnMut(usize) + Clone + 'static,
+) -> Vec<Body> {
+    *STARTS.lock().unwrap() = vec![0; timed];
+    repeat(threads, move |index| {
+        step(index);
+        if let Some(start) = STARTS.lock().unwrap().get_mut(index) {
+            record_latency(std::mem::replace(start, nanos()));
+        }
+    })
+}
+
+fn timed(threads: usize, step: impl FnMut(usize) + Clone + 'static) -> Vec<Body> {
+    repeat_timing(threads, threads, step)
+}
+
+/// Counts finished operations. If that ends the run, the unfinished steps count as latencies too,
+/// or a thread that starves would go unseen.
+fn complete(operations: u64) {
+    if let Some(mut counts) = with(|world| world.complete(operations)) {
+        for &start in STARTS.lock().unwrap().iter() {
+            counts.latencies.record(nanos().saturating_sub(start));
+        }
+        finish(counts);
+    }
+}
+
+/// The threads inside a lock. Watching them is free of charge.
+#[derive(Default)]
+struct Holders {
+    all: Cell<usize>,
+    exclusive: Cell<bool>,
+}
+
+impl Holders {
+    fn hold(&self, exclusive: bool, section: impl FnOnce()) {
+        let others = self.all.replace(self.all.get() + 1);
+        let clash = self.exclusive.replace(exclusive) || exclusive;
+        assert!(others == 0 || !clash, "the lock does not exclude");
+        section();
+        self.all.set(self.all.get() - 1);
+    }
+}
+
 pub fn sleep(nanos: u64) {
     if nanos > 0 {
         <Futex>::new(0).wait_for(0, Duration::from_nanos(nanos));
@@ -59,10 +112,13 @@ pub fn sleep_for_ever() -> ! {
 
 pub fn mutex<R: RawMutex + 'static>(load: Load) -> Vec<Body> {
     let (lock, apart) = (shared(lock_api::Mutex::<R, u64>::new(0)), shared(0_u64));
-    repeat(load.threads, move |_| {
+    let holders = shared(Holders::default());
+    timed(load.threads, move |_| {
         let guard = lock.lock();
-        change(if load.apart { apart } else { &*guard });
-        work(load.inside);
+        holders.hold(true, || {
+            change(if load.apart { apart } else { &*guard });
+            work(load.inside);
+        });
         complete(1);
         drop(guard);
         work(load.outside);
@@ -75,35 +131,43 @@ pub trait ReadWrite: Default + 'static {
     fn writing(&self, section: impl FnOnce(&u64));
 }
 
-macro_rules! read_write {
-    ($($lock:ty),*) => {$(
-        impl ReadWrite for $lock {
-            fn reading(&self, section: impl FnOnce(&u64)) {
-                section(&self.read());
-            }
+impl<R: RawRwLock + 'static> ReadWrite for lock_api::RwLock<R, u64> {
+    fn reading(&self, section: impl FnOnce(&u64)) {
+        section(&self.read());
+    }
 
-            fn writing(&self, section: impl FnOnce(&u64)) {
-                section(&self.write());
-            }
-        }
-    )*};
+    fn writing(&self, section: impl FnOnce(&u64)) {
+        section(&self.write());
+    }
 }
 
-read_write!(futexkit::RwLock<u64>, futexkit::ReadMostlyLock<u64>, lock_api::RwLock<baseline::RwLock, u64>);
+/// No lock at all, to show that a scene notices.
+impl ReadWrite for u64 {
+    fn reading(&self, section: impl FnOnce(&u64)) {
+        section(self);
+    }
+
+    fn writing(&self, section: impl FnOnce(&u64)) {
+        section(self);
+    }
+}
 
 pub fn rwlock<L: ReadWrite>(load: Load) -> Vec<Body> {
-    let lock = shared(L::default());
-    let section = move |touch: fn(&u64), data: &u64| {
-        touch(data);
-        work(load.inside);
-        touch(data);
+    let (lock, holders) = (shared(L::default()), shared(Holders::default()));
+    let section = move |writes: bool, data: &u64| {
+        let touch = if writes { change } else { read };
+        holders.hold(writes, || {
+            touch(data);
+            work(load.inside);
+            touch(data);
+        });
         complete(1);
     };
-    repeat(load.threads, move |_| {
+    timed(load.threads, move |_| {
         if happens(load.write_percent) {
-            lock.writing(|data| section(change, data));
+            lock.writing(|data| section(true, data));
         } else {
-            lock.reading(|data| section(read, data));
+            lock.reading(|data| section(false, data));
         }
         work(load.outside);
     })
@@ -130,47 +194,60 @@ pub trait Channel: Default + 'static {
     fn tell(&self, _event: usize, _all: bool) {}
 }
 
-#[derive(Default)]
-pub struct Condvars<M, C>(Aligned<M>, [Aligned<C>; 2]);
+/// A condvar for the mutex `R`.
+pub trait Signal<R: RawMutex>: Default + 'static {
+    fn wait<T>(&self, guard: &mut MutexGuard<'_, R, T>);
+    fn notify(&self, all: bool);
+}
 
-pub type OurCondvars = Condvars<futexkit::Mutex<State>, futexkit::Condvar>;
-pub type BaselineCondvars = Condvars<lock_api::Mutex<baseline::Mutex, State>, baseline::Condvar>;
+impl Signal<raw::TwoPhase> for futexkit::Condvar {
+    fn wait<T>(&self, guard: &mut MutexGuard<'_, raw::TwoPhase, T>) {
+        self.wait(guard);
+    }
+
+    fn notify(&self, all: bool) {
+        if all {
+            self.notify_all();
+        } else {
+            self.notify_one();
+        }
+    }
+}
+
+pub struct Condvars<R, C>(Aligned<lock_api::Mutex<R, State>>, [Aligned<C>; 2]);
+
+pub type OurCondvars = Condvars<raw::TwoPhase, futexkit::Condvar>;
+pub type BaselineCondvars = Condvars<baseline::Mutex, baseline::Condvar>;
+
+impl<R: RawMutex, C: Default> Default for Condvars<R, C> {
+    fn default() -> Self {
+        Self(Aligned::default(), Default::default())
+    }
+}
 
 fn holds(state: &State, ready: &impl Fn(&State) -> bool) -> bool {
     read(state);
     ready(state)
 }
 
-macro_rules! channel {
-    ($name:ty, $tell:expr) => {
-        impl Channel for $name {
-            fn when(
-                &self,
-                event: usize,
-                ready: impl Fn(&State) -> bool + Send,
-            ) -> impl DerefMut<Target = State> {
-                let mut state = self.0.0.lock();
-                while !holds(&state, &ready) {
-                    self.1[event].0.wait(&mut state);
-                }
-                change(&*state);
-                state
-            }
-
-            fn tell(&self, event: usize, all: bool) {
-                $tell(&self.1[event].0, all);
-            }
+impl<R: RawMutex + 'static, C: Signal<R>> Channel for Condvars<R, C> {
+    fn when(
+        &self,
+        event: usize,
+        ready: impl Fn(&State) -> bool + Send,
+    ) -> impl DerefMut<Target = State> {
+        let mut state = self.0.0.lock();
+        while !holds(&state, &ready) {
+            self.1[event].0.wait(&mut state);
         }
-    };
-}
+        change(&*state);
+        state
+    }
 
-channel!(OurCondvars, |condvar: &futexkit::Condvar, all| match all {
-    true => condvar.notify_all() > 0,
-    false => condvar.notify_one(),
-});
-channel!(BaselineCondvars, |condvar: &baseline::Condvar, all| {
-    condvar.notify(if all { u32::MAX } else { 1 })
-});
+    fn tell(&self, event: usize, all: bool) {
+        self.1[event].0.notify(all);
+    }
+}
 
 impl Channel for futexkit::Monitor<State> {
     fn when(
@@ -186,28 +263,27 @@ impl Channel for futexkit::Monitor<State> {
 
 /// Pairs that have nothing to do with each other, so only the policy's tables are shared.
 pub fn ping_pong<C: Channel>(load: Load) -> Vec<Body> {
-    let pair = |_| {
-        let channel = shared(C::default());
-        repeat(2, move |player| {
-            let mut state = channel.when(OFFERED, move |state| state.offered % 2 == player);
-            state.offered += 1;
-            complete(1);
-            channel.tell(OFFERED, false);
-        })
-    };
-    (0..load.threads / 2).flat_map(pair).collect()
+    let pairs: &[_] = Vec::from_iter((0..load.threads / 2).map(|_| shared(C::default()))).leak();
+    timed(2 * pairs.len(), move |index| {
+        let channel = pairs[index / 2];
+        let mut state = channel.when(OFFERED, move |state| state.offered % 2 == index % 2);
+        state.offered += 1;
+        complete(1);
+        channel.tell(OFFERED, false);
+    })
 }
 
 pub fn queue<C: Channel>(load: Load) -> Vec<Body> {
     const SLOTS: usize = 16;
     let (channel, slots) = (shared(C::default()), shared([0_u64; SLOTS]));
     let producers = if load.pause > 0 { 1 } else { load.threads / 2 };
-    repeat(load.threads, move |index| {
+    // With a paced producer, a consumer's wait is idleness and no delay.
+    let timed = if load.pause > 0 { 1 } else { load.threads };
+    repeat_timing(timed, load.threads, move |index| {
         if index < producers {
             let mut state = channel.when(TAKEN, |state| state.offered - state.taken < SLOTS);
             change(&slots[state.offered % SLOTS]);
             state.offered += 1;
-            complete(0);
             channel.tell(OFFERED, false);
             drop(state);
             sleep(load.pause);
@@ -224,7 +300,7 @@ pub fn queue<C: Channel>(load: Load) -> Vec<Body> {
 /// An operation is one waiter's part in a round.
 pub fn broadcast<C: Channel>(load: Load) -> Vec<Body> {
     let (channel, waiters, mut round) = (shared(C::default()), load.threads - 1, 0);
-    repeat(load.threads, move |index| {
+    timed(load.threads, move |index| {
         if index == 0 {
             sleep(load.pause);
             let mut state = channel.when(TAKEN, move |state| state.taken == round * waiters);
@@ -238,7 +314,6 @@ pub fn broadcast<C: Channel>(load: Load) -> Vec<Body> {
                 channel.tell(TAKEN, false);
             }
             drop(state);
-            complete(0);
         }
         round += 1;
     })
@@ -252,7 +327,7 @@ macro_rules! family {
 
             pub fn pool(load: Load) -> Vec<Body> {
                 let pool = shared($from::Semaphore::new(load.threads.div_ceil(4)));
-                repeat(load.threads, move |_| {
+                timed(load.threads, move |_| {
                     pool.acquire();
                     work(load.inside);
                     complete(1);
@@ -263,7 +338,7 @@ macro_rules! family {
 
             pub fn hand_off(load: Load) -> Vec<Body> {
                 let sides = [load.threads / 2, 0].map(|n| shared($from::Semaphore::new(n)));
-                repeat(load.threads, move |index| {
+                timed(load.threads, move |index| {
                     sides[index % 2].acquire();
                     complete(1);
                     sides[1 - index % 2].release();
@@ -273,9 +348,11 @@ macro_rules! family {
             /// An operation is one thread's part in a round.
             pub fn barrier(load: Load) -> Vec<Body> {
                 let barrier = shared($from::Barrier::new(load.threads));
-                repeat(load.threads, move |index| {
+                timed(load.threads, move |index| {
                     barrier.wait();
-                    complete(if index == 0 { load.threads as u64 } else { 0 });
+                    if index == 0 {
+                        complete(load.threads as u64);
+                    }
                 })
             }
         }

@@ -4,6 +4,7 @@
 #![cfg(sim)]
 
 mod order;
+mod rivals;
 mod server;
 mod support;
 
