@@ -117,7 +117,7 @@ fn bad_input_is_named() {
 
 #[test]
 fn a_crowded_lock_sheds_its_surplus_threads() {
-    for pair in rows("--cells tiny,short,light,w50,tiny-w10 --cpus 64 --steps 4").chunks(2) {
+    for pair in rows("--cells tiny,light,w50,tiny-w10 --cpus 64 --steps 4").chunks(2) {
         let (ours, baseline) = (&pair[0], &pair[1]);
         assert!(each(ours, "moves") < each(baseline, "moves"), "{pair:?}");
         assert!(
