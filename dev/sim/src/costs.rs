@@ -1,8 +1,9 @@
 //! What things cost.
 //!
-//! `near` and `far` are from <https://github.com/nviennot/core-to-core-latency>, for two Xeon
-//! Platinum 8375C of 32 cores each. `atomic`, `pause`, `clock`, `syscall`, `switch`, `wake_up` and
-//! `membarrier` are rough measurements on a two-CPU virtual machine. The rest are estimates.
+//! By default, `near` and `far` are from <https://github.com/nviennot/core-to-core-latency>,
+//! for two Xeon Platinum 8375C of 32 cores each. `atomic`, `pause`, `clock`, `syscall`, `switch`,
+//! `wake_up` and `membarrier` are rough measurements on a two-CPU virtual machine. The rest are
+//! estimates.
 
 /// Virtual time, in picoseconds.
 pub type Time = u64;
@@ -51,6 +52,8 @@ costs! {
 pub struct Topology {
     /// The CPUs in a socket.
     pub socket: usize,
+    /// Whether each two CPUs are one core.
+    pub siblings: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -68,23 +71,49 @@ macro_rules! but {
 }
 
 /// The first is the default.
-pub const MACHINES: [Model; 3] = [
-    Model {
-        name: "ice-lake",
-        topology: Topology { socket: 32 },
-        costs: Costs::DEFAULT,
+pub const MACHINES: [Model; 3] = [ICE_LAKE, GRAVITON2, BROADWELL];
+
+const ICE_LAKE: Model = Model {
+    name: "ice-lake",
+    topology: Topology {
+        socket: 32,
+        siblings: false,
     },
-    Model {
-        name: "graviton2",
-        topology: Topology { socket: 64 },
-        costs: but!(atomic = 5.3, near = 45.0, pause = 0.4),
+    costs: Costs::DEFAULT,
+};
+
+/// Its pause is `yield`, which takes a cycle. `sim fit` gives the other costs.
+pub const GRAVITON2: Model = Model {
+    name: "graviton2",
+    topology: Topology {
+        socket: 64,
+        siblings: false,
     },
-    Model {
-        name: "broadwell",
-        topology: Topology { socket: 28 },
-        costs: but!(atomic = 7.0, near = 40.0, far = 130.0, pause = 4.0),
+    costs: but!(
+        pause = 0.4,
+        plain = 1.5,
+        atomic = 6.8,
+        near = 51.0,
+        hold = 31.4,
+        syscall = 328.6
+    ),
+};
+
+/// Two Xeon E5-2680 v4. The first three costs are estimates, and `sim fit` gives the others.
+pub const BROADWELL: Model = Model {
+    name: "broadwell",
+    topology: Topology {
+        socket: 28,
+        siblings: true,
     },
-];
+    costs: but!(
+        atomic = 7.0,
+        near = 40.0,
+        pause = 4.0,
+        far = 131.5,
+        syscall = 102.1
+    ),
+};
 
 /// A kind of machine, by what its wake-ups cost.
 #[derive(Clone, Copy)]

@@ -66,7 +66,7 @@ fn touch(address: usize, access: Access) {
     });
     catch_up(slack);
     let hits = with(|world| {
-        let (cpu, now, thread) = (world.cpu, world.now, &world.threads[world.me]);
+        let (cpu, now, thread) = (world.core(), world.now, &world.threads[world.me]);
         let buffered = now < thread.drained && thread.storing == address / LINE;
         buffered || world.line(address).hits(cpu, access, now)
     });
@@ -75,7 +75,7 @@ fn touch(address: usize, access: Access) {
     }
     catch_up(0);
     with(|world| {
-        let (cpu, now, costs) = (world.cpu, world.now, world.plan.costs);
+        let (cpu, now, costs) = (world.core(), world.now, world.plan.costs);
         let socket = world.socket(cpu);
         let far = world.line(address).is_far(socket, access);
         world.counts.note(Event::Move);
@@ -322,6 +322,16 @@ pub fn nanos() -> u64 {
     with(|world| world.now) / NANOSECOND
 }
 
+/// The same, at the cost of a reading of the clock.
+pub fn clock() -> u64 {
+    Simulated.now();
+    nanos()
+}
+
+pub fn pause() {
+    Simulated.pause();
+}
+
 /// Counts a latency that began when [`nanos`] gave `start`.
 pub fn record_latency(start: u64) {
     let latency = nanos() - start;
@@ -337,7 +347,8 @@ pub fn work(nanos: u64) {
     };
     while left > 0 {
         let step = left.min(STRIDE);
-        compute(|_| step);
+        let time = with(|world| world.share_core(step));
+        compute(|_| time);
         left -= step;
     }
 }

@@ -3,12 +3,13 @@
 //! - A cache line has one owner or many sharers, and moves to one CPU at a time. Reads of a line
 //!   that is already shared overlap. A plain store does not wait for its line, but the next locked
 //!   instruction does.
-//! - More than 32 CPUs make two sockets.
+//! - A machine has one or two sockets. Sibling threads of a core share its cache, and each works at
+//!   half speed while the other works too.
 //! - A futex call takes its bucket's spin lock, and a wait reads the word under it.
 //! - Each CPU has a run queue and time slices. A woken thread goes to an idle CPU if there is one,
 //!   and a CPU that runs out of threads takes another's.
 //!
-//! It leaves out sibling threads of a core, the size of caches, the cost of ordinary instructions,
+//! It leaves out chiplets, the size of caches, the cost of ordinary instructions,
 //! weak memory ordering, idle states and CPU quotas. `PiMutex`, `shared` and deadlines given as an
 //! `Instant` reach the real kernel, so no cell may use them. The waiting policy must take its
 //! atomics and `spin_loop` from `os::sync::hint`: those of std cost nothing here.
@@ -38,7 +39,11 @@ mod options;
 #[cfg(sim)]
 mod order;
 #[cfg(sim)]
+mod predict;
+#[cfg(sim)]
 mod process;
+#[cfg(sim)]
+mod published;
 #[cfg(sim)]
 mod report;
 #[cfg(sim)]
@@ -65,6 +70,8 @@ fn command() -> Result<bool> {
         ["self-check"] => self_check::run(options.plan),
         ["check"] => check::check(&options),
         ["compare", path] => report::compare(&options, path),
+        ["fit"] => predict::fit(),
+        ["predict"] => predict::report(options.plan.seed),
         ["calibrate"] => calibrate::calibrate(),
         ["help", ..] => {
             println!("{}", options::help());

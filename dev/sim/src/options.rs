@@ -16,6 +16,8 @@ dev/scripts/sim server        requests through a pool, against the baseline, on 
 dev/scripts/sim order         how long waiters wait for a holder that locks again at once
 dev/scripts/sim check         ours against the best rival, on each machine; fails below 0.95 in speed or p99
 dev/scripts/sim compare FILE  simulated rankings against those in a `futexkit bench --json` file
+dev/scripts/sim predict       simulated figures beside published ones from two large machines
+dev/scripts/sim fit           fits those machines' costs to the figures for up to 4 threads
 dev/scripts/sim calibrate     measures the real machine's costs
 dev/scripts/sim self-check    checks the simulated requeue and thread-locals
 dev/scripts/sim test          the simulator's tests

@@ -66,6 +66,7 @@ pub struct Cpu {
     pub stolen: Time,
     queue: VecDeque<usize>,
     since: Time,
+    works_until: Time,
     /// From when a queued thread may preempt the running one.
     until: Time,
 }
@@ -146,8 +147,22 @@ impl World {
     }
 
     pub fn line(&mut self, address: usize) -> &mut Line {
-        let (serial, cpu) = (self.lines.len(), self.cpu);
+        let (serial, cpu) = (self.lines.len(), self.core());
         (self.lines.entry(address / LINE)).or_insert_with(|| Line::new(serial, cpu))
+    }
+
+    /// The first CPU of the running thread's core, which stands for the core's cache.
+    pub fn core(&self) -> usize {
+        self.cpu & !usize::from(self.plan.topology.siblings)
+    }
+
+    /// How long `work` takes from now: twice its time if the core's other CPU is at work too.
+    pub fn share_core(&mut self, work: Time) -> Time {
+        let sibling = (self.cpus.get(self.cpu ^ 1)).filter(|_| self.plan.topology.siblings);
+        let shared = sibling.is_some_and(|sibling| sibling.works_until > self.now);
+        let time = if shared { 2 * work } else { work };
+        self.cpus[self.cpu].works_until = self.now + time;
+        time
     }
 
     /// The CPUs in the socket of `cpu`.

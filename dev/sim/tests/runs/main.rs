@@ -4,6 +4,7 @@
 #![cfg(sim)]
 
 mod order;
+mod predict;
 mod rivals;
 mod server;
 mod support;
@@ -102,6 +103,7 @@ fn bad_input_is_named() {
         ("--cells nonesuch", "nonesuch"),
         ("--locks Nonesuch", "Nonesuch"),
         ("--host nonesuch", "nonesuch"),
+        ("--machine nonesuch", "nonesuch"),
         ("server --clients 0", "--clients"),
         ("--set nearby=1", "nearby"),
         ("compare Cargo.toml", "Cargo.toml"),
