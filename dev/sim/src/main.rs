@@ -27,6 +27,8 @@ mod cells;
 #[cfg(sim)]
 mod check;
 #[cfg(sim)]
+mod compare;
+#[cfg(sim)]
 mod costs;
 #[cfg(sim)]
 mod counts;
@@ -69,7 +71,7 @@ fn command() -> Result<bool> {
         ["order"] => order::report(&options),
         ["self-check"] => self_check::run(options.plan),
         ["check"] => check::check(&options),
-        ["compare", path] => report::compare(&options, path),
+        ["compare", path] => compare::compare(&options, path),
         ["fit"] => predict::fit(),
         ["predict"] => predict::report(options.plan.seed),
         ["calibrate"] => calibrate::calibrate(),

@@ -15,7 +15,7 @@ dev/scripts/sim [run]         throughput, CPU time and events
 dev/scripts/sim server        requests through a pool, against the baseline, on both hosts
 dev/scripts/sim order         how long waiters wait for a holder that locks again at once
 dev/scripts/sim check         ours against the best rival, on each machine; fails below 0.95 in speed or p99
-dev/scripts/sim compare FILE  simulated rankings against those in a `futexkit bench --json` file
+dev/scripts/sim compare FILE  simulated times and rankings beside those in a `futexkit bench --json` file
 dev/scripts/sim predict       simulated figures beside published ones from two large machines
 dev/scripts/sim fit           fits those machines' costs to the figures for up to 4 threads
 dev/scripts/sim calibrate     measures the real machine's costs

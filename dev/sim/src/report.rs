@@ -2,7 +2,7 @@
 
 use std::io::{Write, stdout};
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::Result;
 use crate::cells::{Cell, Lock};
@@ -10,10 +10,7 @@ use crate::counts::{Counts, EVENTS};
 use crate::options::Options;
 use crate::process::simulate;
 use crate::scenes::Load;
-use crate::world::{MAX_CPUS, MAX_THREADS, Plan};
-
-/// Speeds whose ratio is within this factor of one count as level.
-const LEVEL: f64 = 1.1;
+use crate::world::{MAX_THREADS, Plan};
 
 pub fn measure(
     options: &Options,
@@ -123,108 +120,5 @@ pub fn run(options: &Options) -> Result<bool> {
             }
         }
     }
-    Ok(true)
-}
-
-/// The median time of the first of `locks` that a cell of a benchmark's report has.
-fn real_nanos(cell: &Value, locks: &[&str]) -> Option<f64> {
-    let results = cell["results"].as_array()?;
-    let find = |lock: &&str| results.iter().find(|result| result["lock"] == *lock);
-    locks.iter().find_map(find)?["time_ns"]["median"].as_f64()
-}
-
-pub fn compare(options: &Options, path: &str) -> Result<bool> {
-    let text = std::fs::read(path).map_err(|error| format!("{path}: {error}"))?;
-    let report: Value =
-        serde_json::from_slice(&text).map_err(|error| format!("{path}: {error}"))?;
-    let cpus = report["machine"]["cpus"].as_u64().map(|cpus| cpus as usize);
-    let (Some(cpus @ 1..=MAX_CPUS), Some(real_cells)) = (cpus, report["cells"].as_array()) else {
-        return Err(
-            format!("{path} is not a report of `futexkit bench` on 1 to {MAX_CPUS} CPUs").into(),
-        );
-    };
-    writeln!(
-        stdout(),
-        "Simulated against real, on {cpus} CPUs. A lead is our speed over the baseline's, pthread's or std's."
-    )?;
-    row(
-        "cell",
-        "lock",
-        ["sim-lead", "pthread", "std", "sim-ns", "real-ns"],
-        "",
-    )?;
-    let rank = |lead: f64| i32::from(lead > LEVEL) - i32::from(lead < 1.0 / LEVEL);
-    let (mut compared, mut disagreements, mut skipped) = (0, Vec::new(), Vec::new());
-    for real in real_cells {
-        let name = real["name"].as_str().unwrap_or_default();
-        let is_count = |end: &str| end.starts_with(|first: char| first.is_ascii_digit());
-        let stem = name
-            .rsplit_once('-')
-            .filter(|(_, end)| is_count(end))
-            .map_or(name, |(stem, _)| stem);
-        let cell = options.cells.iter().find(|cell| cell.name == stem);
-        let (Some(cell), Some(threads @ 2..), Some(pthread)) = (
-            cell,
-            real["threads"].as_u64(),
-            real_nanos(real, &["pthread"]),
-        ) else {
-            skipped.push(name);
-            continue;
-        };
-        for lock in options.sides(cell).0 {
-            let alias = if lock.0 == "Condvar" {
-                "Mutex"
-            } else {
-                "futexkit"
-            };
-            let Some(ours) = real_nanos(real, &[lock.0, alias]) else {
-                skipped.push(name);
-                continue;
-            };
-            let at = |lock| {
-                measure(
-                    options,
-                    cell,
-                    lock,
-                    Plan {
-                        cpus,
-                        ..options.plan
-                    },
-                    threads as usize,
-                )
-                .map(|counts| counts.nanos())
-            };
-            let nanos = at(lock)?;
-            let lead = at(cell.locks.rivals[0])? / nanos;
-            let agrees = rank(lead) == rank(pthread / ours);
-            compared += 1;
-            disagreements.extend((!agrees).then_some(name));
-            // The benchmark's operation is a whole round.
-            let parts = match stem {
-                "barrier" => threads,
-                "broadcast" => threads - 1,
-                _ => 1,
-            };
-            let std = real_nanos(real, &["std"]).map_or("-".into(), |std| figure(std / ours));
-            let columns = [
-                figure(lead),
-                figure(pthread / ours),
-                std,
-                figure(nanos * parts as f64),
-                figure(ours),
-            ];
-            row(name, lock.0, columns, if agrees { "" } else { "DISAGREES" })?;
-        }
-    }
-    if compared == 0 {
-        return Err(format!("{path} has no simulated cell with both ours and pthread").into());
-    }
-    let count = disagreements.len();
-    writeln!(
-        stdout(),
-        "{count} of {compared} simulated rankings disagree with pthread's: {}",
-        disagreements.join(" ")
-    )?;
-    writeln!(stdout(), "Not simulated: {}", skipped.join(" "))?;
     Ok(true)
 }

@@ -3,6 +3,7 @@
 //! They need no watchdog: the simulator ends a run that deadlocks or makes no progress.
 #![cfg(sim)]
 
+mod compare;
 mod order;
 mod predict;
 mod rivals;
