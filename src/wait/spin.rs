@@ -3,7 +3,7 @@
 //!
 //! | Waiting for | It does | For at most |
 //! |---|---|---|
-//! | A lock that counts its unlocks | Polls, and backs off while the owner retakes the lock between two looks | `LOCK_LIMIT`, besides backing off |
+//! | A lock that counts its unlocks | Polls, pauses after a lost race, and backs off while the owner retakes the lock between two looks | `LOCK_LIMIT`, besides backing off |
 //! | Another lock | Looks after ever longer pauses | `LOCK_LIMIT` |
 //! | A signal | Spins, in case the sender is running, and then yields, in case it needs this CPU | `SIGNAL_LIMIT` |
 //!
@@ -20,7 +20,7 @@ use futexkit_sys::os::sync::hint::spin_loop;
 use super::account::{self, Account};
 use super::clock::{self, Nanos};
 use super::tuning::{
-    FIRST_PAUSE, LOCK_LIMIT, SIGNAL_LIMIT, SLICE, SPIN_BEFORE_YIELD, TURN, YIELD_COST,
+    FIRST_PAUSE, LOCK_LIMIT, LOSER_PAUSE, SIGNAL_LIMIT, SLICE, SPIN_BEFORE_YIELD, TURN, YIELD_COST,
 };
 use super::{cpus, expired};
 use crate::futex::Deadline;
@@ -52,12 +52,19 @@ pub(crate) fn for_mutex(
     unlocks: impl Fn() -> u32,
     done: impl FnMut() -> bool,
 ) -> bool {
-    let mut seen = None;
+    let (mut seen, mut delay) = (None, 0);
     Spin::new(&LOCKS, LOCK_LIMIT, deadline).until(done, |spin| {
         let before = *seen.get_or_insert_with(&unlocks);
-        spin.spent += spin.pause(0);
+        spin.spent += spin.pause(delay);
+        let count = seen.insert(unlocks()).wrapping_sub(before);
+        // If the next look fails after one unlock, another thread has won the lock. Losers that
+        // polled on would take the cache line from each owner in turn.
+        delay = match count % 128 {
+            1 => LOSER_PAUSE.max(2 * delay),
+            _ => 0,
+        };
         // One unlock can be chance. An owner that makes more is fastest with the cache line to itself.
-        if seen.insert(unlocks()).wrapping_sub(before) % 128 > 1 {
+        if count % 128 > 1 {
             spin.back_off(&unlocks);
             seen = None;
         }

@@ -42,6 +42,10 @@ pub(super) const SLOW_YIELD_SHARE: Nanos = 32;
 /// owner's speed against noticing late that it has gone.
 pub(super) const FIRST_PAUSE: Nanos = 200;
 
+/// How long a spinner pauses once another thread has beaten it to a mutex. Trades traffic on the
+/// lock against noticing late that it is free.
+pub(super) const LOSER_PAUSE: Nanos = 2 * FIRST_PAUSE;
+
 /// How often a thread competes with sleepers before it leaves its CPU to them for a moment. Trades
 /// their longest wait against a context switch.
 pub(super) const TURN: u32 = 256;

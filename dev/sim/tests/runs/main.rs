@@ -131,6 +131,12 @@ fn a_crowded_lock_sheds_its_surplus_threads() {
 }
 
 #[test]
+fn spinners_that_lose_a_race_stop_racing() {
+    let row = &rows("--cells short --cpus 8 --runs 4 --locks Mutex")[0];
+    assert!(each(row, "lost-cas") < 1.5, "{row}");
+}
+
+#[test]
 fn readers_of_a_read_mostly_lock_move_hardly_a_line() {
     let row = &rows("--cells read-mostly --cpus 64 --steps 4 --locks ReadMostlyLock")[0];
     assert!(each(row, "moves") < 0.1, "{row}");
