@@ -114,6 +114,23 @@ pub fn pause() {
     core::hint::spin_loop();
 }
 
+/// Asks for the only copy of `word`'s cache line, ahead of a load and a compare-and-swap. The load
+/// alone would fetch a shared copy, and the line would then have to move a second time.
+#[inline(always)]
+pub fn prefetch_for_update<T>(word: &T) {
+    let _address = core::ptr::from_ref(word);
+    // SAFETY: a prefetch changes no memory or register.
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    unsafe {
+        core::arch::asm!("prefetchw [{}]", in(reg) _address, options(readonly, nostack, preserves_flags));
+    }
+    // SAFETY: as above.
+    #[cfg(all(target_arch = "aarch64", not(miri)))]
+    unsafe {
+        core::arch::asm!("prfm pstl1keep, [{}]", in(reg) _address, options(readonly, nostack, preserves_flags));
+    }
+}
+
 /// Offers the CPU to another runnable thread.
 pub fn yield_now() {
     keeping_errno(rustix::thread::sched_yield);

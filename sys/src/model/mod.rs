@@ -110,6 +110,9 @@ pub fn pause() {
     yield_now();
 }
 
+/// The model has no caches.
+pub fn prefetch_for_update<T>(_: &T) {}
+
 /// The model has no signals.
 #[derive(Clone, Copy, Debug)]
 pub struct SignalMask;

@@ -19,6 +19,8 @@ pub enum Access {
     Store,
     /// Needs the only copy, and waits for it and for earlier stores.
     Update,
+    /// Needs the only copy, and waits for it, as the load that follows a prefetch does.
+    Prefetch,
 }
 
 /// How a futex wait ended.
@@ -100,6 +102,11 @@ pub fn is_real_time() -> bool {
 /// One turn of a spin loop that keeps the CPU.
 pub fn pause() {
     FUTEXKIT_MACHINE.pause();
+}
+
+/// Fetches the only copy of `word`'s cache line.
+pub fn prefetch_for_update<T>(word: &T) {
+    FUTEXKIT_MACHINE.access(core::ptr::from_ref(word).addr(), Access::Prefetch);
 }
 
 /// Offers the CPU to another runnable thread.
