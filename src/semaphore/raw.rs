@@ -30,6 +30,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use futexkit_sys::os;
 use futexkit_sys::os::sync::{AtomicU32, hint};
 
 use crate::futex::{Deadline, TimedWaitOutcome as Slept};
@@ -80,6 +81,7 @@ impl Raw {
     pub(super) fn take(&self, permits: u32) -> bool {
         let minus =
             |word| (word & RESERVED == 0 && word & PERMITS >= permits).then(|| word - permits);
+        os::prefetch_for_update(&self.word);
         // Acquire: pairs with `release` and `serve`.
         self.word.try_update(Acquire, Relaxed, minus).is_ok() || permits == 0
     }
@@ -109,6 +111,7 @@ impl Raw {
     #[inline]
     pub(super) fn release(&self, permits: u32) -> bool {
         let plus = |word| (word & QUEUED == 0 && has_room(word, permits)).then(|| word + permits);
+        os::prefetch_for_update(&self.word);
         loop {
             // Release: pairs with `take` and `freeze`.
             match self.word.try_update(Release, Relaxed, plus) {
