@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
 
+use futexkit_sys::os;
 use lock_api::{
     GuardNoSend as Guard, RawRwLock, RawRwLockDowngrade, RawRwLockFair, RawRwLockTimed,
     RawRwLockUpgrade, RawRwLockUpgradeDowngrade, RawRwLockUpgradeFair, RawRwLockUpgradeTimed,
@@ -134,6 +135,7 @@ impl RwLock {
     #[inline]
     #[cfg_attr(feature = "observe", track_caller)]
     fn read_fast(&self) -> bool {
+        os::prefetch_for_update(&self.word);
         let state = State(self.word.load(Relaxed));
         let acquired =
             (state.plus_reader()).is_some_and(|entered| self.acquire(state.0, entered.0));
