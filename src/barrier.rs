@@ -1,25 +1,39 @@
-//! The barrier: a wait queue that the last thread to arrive empties.
+//! The barrier: a stack of waiters, which a thread joins without a lock, and a count of them.
 //!
-//! The queue's length is the count of arrivals. There is no round number to wrap, and a
-//! forked child starts with nobody waiting. A waiter watches only its own node, so any
-//! thread that returns may free the barrier.
+//! A thread pushes its node and then counts itself. Each `threads`th takes the guard, cuts the
+//! oldest `threads` nodes off the stack and lets them go. They are there, since no thread counts
+//! before it has pushed. With more threads than that, its own node may stay for the next group.
+//!
+//! | Fate of a node | Meaning | Leaves it |
+//! |---|---|---|
+//! | `WAITING` | On the stack, or cut off and owed its fate. The node stays alive | whoever cut it off |
+//! | `LEADS` | Let go, as the newest of its group | |
+//! | `FOLLOWS` | Let go, as one of the others | |
+//!
+//! A waiter watches only its own node, and the guard is dropped before any is let go. A group that
+//! empties the stack has all been counted. So any thread of the last round may free the barrier.
+//! There is no round number to wrap, and a forked child starts with nobody waiting.
 //!
 //! To be woken by one call, waiters must sleep on one word, and it must outlive the
 //! barrier. That is a [`Bell`], from a table that the process keeps for ever. Two
 //! barriers that share a bell cost each other needless wake-ups and nothing more.
 //!
-//! No wake-up is lost: a sleeper arms the bell and then looks at its node, and the leader
-//! unparks the nodes and then looks at the bell. Each has a fence in between, so one sees
-//! the other.
+//! No wake-up is lost: a sleeper arms the bell and then looks at its node, and whoever lets it go
+//! sets the fate and then looks at the bell. Each has a fence in between, so one sees the other.
 
-use std::fmt;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::{fmt, iter, ptr};
 
-use futexkit_sys::os::sync::{fence, hint::AtomicUsize};
+use futexkit_sys::os;
+use futexkit_sys::os::sync::{AtomicU32, AtomicUsize, Cell, fence, hint};
 
 use crate::futex::Futex;
-use crate::wait::queue::{Pick, WaitQueue};
+use crate::wait::guard::Guard;
 use crate::wait::{self, spin};
+
+const WAITING: u32 = 0;
+const LEADS: u32 = 1;
+const FOLLOWS: u32 = 2;
 
 /// Makes a fixed number of threads wait for each other, round after round.
 ///
@@ -34,9 +48,16 @@ use crate::wait::{self, spin};
 /// assert_eq!(leaders.iter().sum::<u32>(), 1);
 /// ```
 pub struct Barrier {
-    waiters: WaitQueue,
-    /// Never changes. Plain data would have to outlive every `&self`.
-    threads: AtomicUsize,
+    /// The address of the newest node, or zero.
+    top: AtomicUsize,
+    /// Threads that have pushed, less the groups that have been cut off.
+    counted: AtomicU32,
+    /// The fork generation that those two are from.
+    generation: AtomicU32,
+    /// Held to take nodes off the stack.
+    guard: Guard,
+    /// Never changes. Plain data would have to outlive every `&self`, and so would padding.
+    threads: hint::AtomicU32,
     /// The model's atomics cannot be statics. This one is never dropped, like them.
     #[cfg(loom)]
     bell: std::mem::ManuallyDrop<Futex>,
@@ -47,8 +68,16 @@ impl Barrier {
     #[inline]
     pub const fn new(n: usize) -> Self {
         Self {
-            waiters: WaitQueue::new(),
-            threads: AtomicUsize::new(n),
+            top: AtomicUsize::new(0),
+            counted: AtomicU32::new(0),
+            generation: AtomicU32::new(0),
+            guard: Guard::new(),
+            // No process has so many threads, so such a group is never complete either way.
+            threads: hint::AtomicU32::new(if n < u32::MAX as usize {
+                n as u32
+            } else {
+                u32::MAX
+            }),
             #[cfg(loom)]
             bell: std::mem::ManuallyDrop::new(Futex::new(0)),
         }
@@ -57,41 +86,91 @@ impl Barrier {
     /// Waits until the group is complete. What each of its threads did before is
     /// visible to all of them afterwards, and exactly one is the leader.
     pub fn wait(&self) -> BarrierWaitResult {
-        let threads = self.threads();
+        let threads = self.threads.load(Relaxed);
         if threads <= 1 {
             return BarrierWaitResult(true);
         }
         let bell = self.bell();
-        let mut waiters = self.waiters.lock();
-        let missing = threads - 1 - waiters.len() as usize;
-        if missing == 0 {
-            let group = waiters.claim(|_| Pick::Take);
-            drop(waiters);
-            group.wake();
-            bell.ring();
-        } else {
-            waiters.wait_with((), |waiter| {
-                if !spin::for_signal(None, || waiter.is_unparked()) {
-                    bell.sleep_until(|| waiter.is_unparked());
-                }
-                waiter.park(None)
-            });
+        let node = Node {
+            fate: AtomicU32::new(WAITING),
+            below: Cell::new(0),
+        };
+        // Acquire: pairs with `guarded`.
+        if self.generation.load(Acquire) != os::generation() {
+            self.guarded(|| ());
         }
-        BarrierWaitResult(missing == 0)
+        // Nothing from here on unwinds, so the node stays until it has its fate.
+        self.push(&node);
+        // AcqRel: pairs with itself, so that a thread sees the pushes of all that counted before it.
+        if self.counted.fetch_add(1, AcqRel) % threads == threads - 1 {
+            let group = self.guarded(|| self.cut(threads));
+            // SAFETY: this thread has just cut the group off.
+            unsafe { Node::let_go(group) };
+            bell.ring();
+        }
+        // Acquire: pairs with `let_go`.
+        let is_free = || node.fate.load(Acquire) != WAITING;
+        if !is_free() && !spin::for_signal(None, is_free) {
+            bell.sleep_until(is_free);
+        }
+        BarrierWaitResult(node.fate.load(Relaxed) == LEADS)
+    }
+
+    fn push(&self, node: &Node) {
+        let address = ptr::from_ref(node).expose_provenance();
+        let mut top = self.top.load(Relaxed);
+        node.below.set(top);
+        // Release: pairs with `cut`.
+        while let Err(now) = self.top.compare_exchange(top, address, Release, Relaxed) {
+            top = now;
+            node.below.set(top);
+        }
+    }
+
+    /// Takes the oldest nodes off the stack, and returns the newest of them. Call it under the guard.
+    fn cut(&self, threads: u32) -> usize {
+        self.counted.fetch_sub(threads, Relaxed);
+        loop {
+            // Acquire: pairs with `push`.
+            let top = self.top.load(Acquire);
+            // SAFETY: nodes on the stack are alive while we hold the guard.
+            let at = |address| unsafe { Node::at(address) };
+            let nodes = || iter::successors(at(top), |node| at(node.below.get()));
+            let others = nodes().count() - threads as usize;
+            if let Some(last) = nodes().take(others).last() {
+                return last.below.replace(0);
+            } else if self.top.compare_exchange(top, 0, Relaxed, Relaxed).is_ok() {
+                return top;
+            }
+        }
+    }
+
+    /// Runs `body` under the guard, having forgotten the waiters of a parent process.
+    fn guarded<T>(&self, body: impl FnOnce() -> T) -> T {
+        let summary = self.guard.take();
+        if self.generation.load(Relaxed) != os::generation() {
+            self.top.store(0, Relaxed);
+            self.counted.store(0, Relaxed);
+            // Release: pairs with `wait`.
+            self.generation.store(os::generation(), Release);
+        }
+        let result = body();
+        self.guard.release(summary);
+        result
     }
 
     pub(crate) fn threads(&self) -> usize {
-        self.threads.load(Relaxed)
+        self.threads.load(Relaxed) as usize
     }
 
     /// See `bridge::retire_barrier`.
     pub(crate) fn retire(&self) -> bool {
-        self.waiters.retire()
+        self.guarded(|| self.top.load(Relaxed) == 0)
     }
 
     #[cfg(not(loom))]
     fn bell(&self) -> Bell<'static> {
-        Bell(futexkit_sys::os::bell(std::ptr::from_ref(self).addr()))
+        Bell(os::bell(ptr::from_ref(self).addr()))
     }
 
     #[cfg(loom)]
@@ -105,6 +184,37 @@ impl fmt::Debug for Barrier {
         f.debug_struct("Barrier")
             .field("threads", &self.threads)
             .finish_non_exhaustive()
+    }
+}
+
+/// A waiter. It lives on its thread's stack.
+struct Node {
+    fate: AtomicU32,
+    /// The address of the next older node, or zero.
+    below: Cell<usize>,
+}
+
+impl Node {
+    /// # Safety
+    ///
+    /// `address` is zero, or that of a node which is alive while the result is used.
+    unsafe fn at<'a>(address: usize) -> Option<&'a Self> {
+        // SAFETY: the caller's promise. `push` exposed the address.
+        unsafe { ptr::with_exposed_provenance::<Self>(address).as_ref() }
+    }
+
+    /// # Safety
+    ///
+    /// `newest` comes from `cut`, and is used only once.
+    unsafe fn let_go(newest: usize) {
+        let (mut next, mut fate) = (newest, LEADS);
+        // SAFETY: a node that was cut off is alive until it has its fate, which is the last access.
+        while let Some(node) = unsafe { Self::at(next) } {
+            next = node.below.get();
+            // Release: pairs with `wait`.
+            node.fate.store(fate, Release);
+            fate = FOLLOWS;
+        }
     }
 }
 

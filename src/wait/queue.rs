@@ -319,11 +319,6 @@ impl<T> Waiter<'_, T> {
         *self.claimed.insert(claimed)
     }
 
-    /// Whether `park` would return true at once.
-    pub(crate) fn is_unparked(&self) -> bool {
-        self.node.parker.is_unparked()
-    }
-
     /// Leaves the queue. If a waker was first, waits for its unpark and returns true.
     #[cold]
     fn give_up(&self) -> bool {

@@ -12,6 +12,8 @@ watched!(
     groups_of_none_or_one_never_wait,
     slow_waiter_survives_the_rounds_of_others,
     signals_do_not_end_a_wait,
+    crowd_passes_in_groups,
+    group_may_be_larger_than_any_process,
 );
 
 fn nobody_passes_early_and_each_round_has_one_leader() {
@@ -53,4 +55,21 @@ fn signals_do_not_end_a_wait() {
     assert_sleeps_through_signals(&waiter);
     assert!(barrier.wait().is_leader());
     waiter.join();
+}
+
+fn crowd_passes_in_groups() {
+    const CROWD: usize = 24;
+    for size in [2, 3, 8] {
+        let (barrier, next) = (leak(Barrier::new(size)), leak(AtomicUsize::new(0)));
+        let turns = move || (0..).take_while(move |_| next.fetch_add(1, Relaxed) < 200 * CROWD);
+        let run = move || turns().filter(|_| barrier.wait().is_leader()).count();
+        let led = join_all((0..CROWD).map(|_| spawn(run)));
+        assert_eq!(led.iter().sum::<usize>(), 200 * CROWD / size);
+    }
+}
+
+fn group_may_be_larger_than_any_process() {
+    // Its low half is 1, with which nobody would wait.
+    let barrier = leak(Barrier::new(usize::MAX / 2 + 2));
+    sleeper(|| barrier.wait()).assert_sleeps();
 }

@@ -1,9 +1,10 @@
 //! The barrier.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use futexkit::Barrier;
-use futexkit_sys::os::Model;
+use futexkit_sys::os::{JoinHandle, Model};
 
 use crate::support::{Data, Doomed, spawn};
 
@@ -50,5 +51,39 @@ fn either_thread_may_free_it() {
         // SAFETY: the only call.
         unsafe { barrier.free() };
         assert_ne!(own, other.join());
+    });
+}
+
+/// The first to return lets the third thread's group be completed.
+#[test]
+fn third_thread_stays_for_the_next_pair() {
+    let model = Model::preemptions(2).spurious_wakes(0).stale_reads(0);
+    model.check(|| {
+        // Not modelled: it only picks the thread that waits twice.
+        let scene = Arc::new((Barrier::new(2), AtomicBool::new(true)));
+        let run = |(barrier, is_first): &(Barrier, AtomicBool)| {
+            let leads = || u32::from(barrier.wait().is_leader());
+            leads()
+                + if is_first.swap(false, Relaxed) {
+                    leads()
+                } else {
+                    0
+                }
+        };
+        let others = [(); 2].map(|()| spawn(&scene, run));
+        let led = run(&scene);
+        assert_eq!(led + others.map(JoinHandle::join).iter().sum::<u32>(), 2);
+    });
+}
+
+#[test]
+fn two_pairs_at_once() {
+    let model = Model::preemptions(1).spurious_wakes(0).stale_reads(0);
+    model.check(|| {
+        let barrier = Arc::new(Barrier::new(2));
+        let leads = |barrier: &Barrier| u32::from(barrier.wait().is_leader());
+        let others = [(); 3].map(|()| spawn(&barrier, leads));
+        let led = leads(&barrier);
+        assert_eq!(led + others.map(JoinHandle::join).iter().sum::<u32>(), 2);
     });
 }

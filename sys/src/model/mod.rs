@@ -18,6 +18,7 @@
 //! | `thread.rs` | Threads, and sleep that orders no memory |
 //! | `unwind.rs` | Panics made on purpose |
 
+mod address;
 mod bounds;
 pub(crate) mod call;
 mod execution;

@@ -9,6 +9,8 @@ use std::sync::atomic::Ordering::{self, Acquire, Relaxed};
 
 pub use loom::sync::atomic::fence;
 
+pub use super::address::AtomicUsize;
+
 /// What the waiting policy is written over. No lock's correctness rests on it, so it is not modelled.
 pub mod hint {
     pub use core::hint::spin_loop;
