@@ -18,9 +18,14 @@
 //! barrier. That is a [`Bell`], from a table that the process keeps for ever. Two
 //! barriers that share a bell cost each other needless wake-ups and nothing more.
 //!
+//! The kernel wakes a word's sleepers one after another, so a large group is spread over several
+//! bells, and the first to arrive each wake one of those when they are up. That only adds wake-ups:
+//! the thread that cut the group off rings every bell, so no waiter depends on another being run.
+//!
 //! No wake-up is lost: a sleeper arms the bell and then looks at its node, and whoever lets it go
 //! sets the fate and then looks at the bell. Each has a fence in between, so one sees the other.
 
+use std::num::NonZeroU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::{fmt, iter, ptr};
 
@@ -34,6 +39,12 @@ use crate::wait::{self, spin};
 const WAITING: u32 = 0;
 const LEADS: u32 = 1;
 const FOLLOWS: u32 = 2;
+
+/// How many threads share a bell: about as many as can be woken before the first of them runs.
+/// Trades system calls against waking in parallel. The model has too few threads for that.
+const ROW: u32 = if cfg!(loom) { 1 } else { 8 };
+/// Trades waking in parallel against sharing bells with other barriers.
+const MOST_BELLS: u32 = if cfg!(loom) { 3 } else { 32 };
 
 /// Makes a fixed number of threads wait for each other, round after round.
 ///
@@ -58,9 +69,9 @@ pub struct Barrier {
     guard: Guard,
     /// Never changes. Plain data would have to outlive every `&self`, and so would padding.
     threads: hint::AtomicU32,
-    /// The model's atomics cannot be statics. This one is never dropped, like them.
+    /// The model's atomics cannot be statics. These are never dropped, like them.
     #[cfg(loom)]
-    bell: std::mem::ManuallyDrop<Futex>,
+    bells: std::mem::ManuallyDrop<[Futex; MOST_BELLS as usize]>,
 }
 
 impl Barrier {
@@ -79,7 +90,7 @@ impl Barrier {
                 u32::MAX
             }),
             #[cfg(loom)]
-            bell: std::mem::ManuallyDrop::new(Futex::new(0)),
+            bells: std::mem::ManuallyDrop::new([const { Futex::new(0) }; _]),
         }
     }
 
@@ -90,7 +101,8 @@ impl Barrier {
         if threads <= 1 {
             return BarrierWaitResult(true);
         }
-        let bell = self.bell();
+        let row = ROW.max(threads.div_ceil(MOST_BELLS));
+        let (bell, bells) = (self.bells(), threads.div_ceil(row));
         let node = Node {
             fate: AtomicU32::new(WAITING),
             below: Cell::new(0),
@@ -102,16 +114,28 @@ impl Barrier {
         // Nothing from here on unwinds, so the node stays until it has its fate.
         self.push(&node);
         // AcqRel: pairs with itself, so that a thread sees the pushes of all that counted before it.
-        if self.counted.fetch_add(1, AcqRel) % threads == threads - 1 {
+        let seat = self.counted.fetch_add(1, AcqRel) % threads;
+        if seat == threads - 1 {
             let group = self.guarded(|| self.cut(threads));
             // SAFETY: this thread has just cut the group off.
             unsafe { Node::let_go(group) };
-            bell.ring();
+            fence(SeqCst); // Pairs with the fence in `sleep_until`.
+            let mut rings = [None; MOST_BELLS as usize];
+            (0..bells).for_each(|index| rings[index as usize] = bell(index).disarm());
+            for (index, ring) in (0..bells).zip(rings) {
+                if let Some(armed) = ring {
+                    bell(index).wake(armed);
+                }
+            }
         }
         // Acquire: pairs with `let_go`.
         let is_free = || node.fate.load(Acquire) != WAITING;
         if !is_free() && !spin::for_signal(None, is_free) {
-            bell.sleep_until(is_free);
+            bell(seat / row).sleep_until(is_free);
+            // The first two bells are rung, or being rung, by the time that anybody is up.
+            if seat + 2 < bells {
+                bell(seat + 2).wake_early();
+            }
         }
         BarrierWaitResult(node.fate.load(Relaxed) == LEADS)
     }
@@ -168,14 +192,17 @@ impl Barrier {
         self.guarded(|| self.top.load(Relaxed) == 0)
     }
 
+    /// Finds a bell by its index, even once the barrier has been freed.
     #[cfg(not(loom))]
-    fn bell(&self) -> Bell<'static> {
-        Bell(os::bell(ptr::from_ref(self).addr()))
+    fn bells(&self) -> impl Fn(u32) -> Bell<'static> + use<> {
+        let address = ptr::from_ref(self).addr();
+        // A cache line apart.
+        move |index| Bell(os::bell(address.wrapping_add(16 * index as usize)))
     }
 
     #[cfg(loom)]
-    fn bell(&self) -> Bell<'_> {
-        Bell(&self.bell)
+    fn bells<'a>(&'a self) -> impl Fn(u32) -> Bell<'a> {
+        |index| Bell(&self.bells[index as usize])
     }
 }
 
@@ -228,20 +255,32 @@ impl Bell<'_> {
     fn sleep_until(&self, done: impl Fn() -> bool) {
         while !done() {
             let armed = self.0.fetch_or(Self::ARMED, Relaxed) | Self::ARMED;
-            fence(SeqCst); // Pairs with the fence in `ring`.
+            fence(SeqCst); // Pairs with the fence in `wait`.
             if !done() {
-                wait::sleep(self.0, armed, None, None);
+                wait::sleep(self.0, armed, Some(Self::mask(armed)), None);
             }
         }
     }
 
-    fn ring(&self) {
-        fence(SeqCst); // Pairs with the fence in `sleep_until`.
+    /// Returns the value that it had, if it was armed. The caller owes that a `wake`.
+    fn disarm(&self) -> Option<u32> {
         // The carry out of `ARMED` counts the ring.
         let disarm = |word: u32| (word & Self::ARMED != 0).then(|| word.wrapping_add(1));
-        if self.0.try_update(Relaxed, Relaxed, disarm).is_ok() {
-            self.0.wake(u32::MAX);
-        }
+        self.0.try_update(Relaxed, Relaxed, disarm).ok()
+    }
+
+    fn wake(&self, armed: u32) {
+        self.0.wake_bitset(u32::MAX, Self::mask(armed));
+    }
+
+    /// Does the wake that the last ring is owed, in case it has not been done yet.
+    fn wake_early(&self) {
+        self.wake(self.0.load(Relaxed).wrapping_sub(2));
+    }
+
+    /// Keeps a late wake from those who already sleep for a later ring.
+    fn mask(word: u32) -> NonZeroU32 {
+        NonZeroU32::new(1 << (word / 2 % u32::BITS)).unwrap_or(NonZeroU32::MAX)
     }
 }
 

@@ -42,6 +42,12 @@ fn three_threads() {
     rounds::<3>(Model::preemptions(2).spurious_wakes(0).stale_reads(0), 1);
 }
 
+/// Two share each bell, where three threads have one each.
+#[test]
+fn four_threads() {
+    rounds::<4>(Model::preemptions(1).spurious_wakes(0).stale_reads(0), 1);
+}
+
 #[test]
 fn either_thread_may_free_it() {
     Model::preemptions(3).check(|| {
