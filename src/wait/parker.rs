@@ -3,8 +3,8 @@
 //! | State | Meaning | Leaves it |
 //! |---|---|---|
 //! | `IDLE` | No park is announced; an unpark is refused | owner: `announce` |
-//! | `ANNOUNCED` | The owner will park, or waits awake | owner: `wait`, `withdraw`; anyone: `unpark` |
-//! | `ASLEEP` | The owner is in the kernel, or about to be | owner: `withdraw`; anyone: `unpark` |
+//! | `ANNOUNCED` | The owner will park, or waits awake | owner: `wait`, `doze`, `withdraw`; anyone: `unpark` |
+//! | `ASLEEP` | The owner is in the kernel, or may be | owner: `withdraw`; anyone: `unpark` |
 //! | `UNPARKED` | An unpark was delivered | owner: `withdraw` |
 //!
 //! No wake-up is lost: the owner sleeps only on `ASLEEP`, and the unpark that
@@ -14,7 +14,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::spin;
-use crate::futex::{Deadline, Futex};
+use crate::futex::{Address, Deadline, Futex};
 
 const IDLE: u32 = 0;
 const ANNOUNCED: u32 = 1;
@@ -47,7 +47,7 @@ impl Parker {
         if self.is_unparked() || spin::for_signal(deadline, || self.is_unparked()) {
             return true;
         }
-        // A failure means `UNPARKED`, or `ASLEEP` left by a wait that timed out.
+        // A failure means `UNPARKED`, or `ASLEEP` left by `doze` or a wait that timed out.
         let _ = (self.word).compare_exchange(ANNOUNCED, ASLEEP, Relaxed, Relaxed);
         while !self.is_unparked() {
             if !super::sleep(&self.word, ASLEEP, None, deadline) {
@@ -55,6 +55,19 @@ impl Parker {
             }
         }
         true
+    }
+
+    /// Sleeps once: until an unpark, the deadline or any wake of `address`.
+    pub(crate) fn doze(&self, deadline: Option<Deadline>) {
+        let asleep = (self.word).compare_exchange(ANNOUNCED, ASLEEP, Relaxed, Relaxed);
+        if asleep.is_ok() {
+            super::sleep(&self.word, ASLEEP, None, deadline);
+        }
+    }
+
+    /// A wake of this ends a `doze`, and is no unpark.
+    pub(crate) fn address(&self) -> Address {
+        self.word.address()
     }
 
     /// Ends the announcement. Returns whether an unpark was delivered.

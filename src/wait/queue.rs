@@ -166,7 +166,7 @@ impl<'a, T> Locked<'a, T> {
         unsafe { self.head.as_ref().map(|head| &(*head.previous.get()).wish) }
     }
 
-    fn nodes(&self) -> impl Iterator<Item = &Node<T>> {
+    pub(crate) fn nodes(&self) -> impl Iterator<Item = &Node<T>> {
         // SAFETY: queued nodes are alive while we hold the guard.
         unsafe { Node::chain(self.head) }.take(self.len as usize)
     }
@@ -317,6 +317,15 @@ impl<T> Waiter<'_, T> {
     pub(crate) fn park(&mut self, deadline: Option<Deadline>) -> bool {
         let claimed = self.node.parker.wait(deadline) || self.give_up();
         *self.claimed.insert(claimed)
+    }
+
+    pub(crate) fn node(&self) -> &Node<T> {
+        self.node
+    }
+
+    /// Whether `park` would return true at once.
+    pub(crate) fn is_unparked(&self) -> bool {
+        self.node.parker.is_unparked()
     }
 
     /// Leaves the queue. If a waker was first, waits for its unpark and returns true.
