@@ -38,7 +38,7 @@ thread_local! {
 /// Spins until `done`, for a lock that is held. Returns false if the thread should sleep.
 pub(crate) fn for_lock(deadline: Option<Deadline>, done: impl FnMut() -> bool) -> bool {
     let mut pause = FIRST_PAUSE;
-    Spin::new(&LOCKS, LOCK_LIMIT, deadline).until(done, |spin| {
+    Spin::new(Some(&LOCKS), LOCK_LIMIT, deadline).until(done, |spin| {
         spin.spent += spin.pause(pause);
         pause *= 2;
         Step::Look
@@ -53,7 +53,7 @@ pub(crate) fn for_mutex(
     done: impl FnMut() -> bool,
 ) -> bool {
     let (mut seen, mut delay) = (None, 0);
-    Spin::new(&LOCKS, LOCK_LIMIT, deadline).until(done, |spin| {
+    Spin::new(Some(&LOCKS), LOCK_LIMIT, deadline).until(done, |spin| {
         let before = *seen.get_or_insert_with(&unlocks);
         spin.spent += spin.pause(delay);
         let count = seen.insert(unlocks()).wrapping_sub(before);
@@ -75,8 +75,18 @@ pub(crate) fn for_mutex(
 /// Spins and yields until `done`, which another thread will bring about. Returns false if this
 /// one should sleep.
 pub(crate) fn for_signal(deadline: Option<Deadline>, done: impl FnMut() -> bool) -> bool {
+    Spin::new(Some(&SIGNALS), SIGNAL_LIMIT, deadline).until(done, spin_then_yield(deadline))
+}
+
+/// [`for_signal`] at the caller's expense, not the thread's. If `done`, returns the time to charge.
+pub(super) fn for_turn(deadline: Option<Deadline>, done: impl FnMut() -> bool) -> Option<Nanos> {
+    let mut spin = Spin::new(None, SIGNAL_LIMIT, deadline);
+    (spin.until(done, spin_then_yield(deadline))).then_some(spin.spent)
+}
+
+fn spin_then_yield(deadline: Option<Deadline>) -> impl FnMut(&mut Spin) -> Step {
     let mut may_yield = None;
-    Spin::new(&SIGNALS, SIGNAL_LIMIT, deadline).until(done, |spin| {
+    move |spin| {
         spin.spent += spin.pause(0);
         let spins_for = SPIN_BEFORE_YIELD / if SHARES_CPU.get() { 4 } else { 1 };
         let yields = spin.spent >= spins_for
@@ -84,7 +94,7 @@ pub(crate) fn for_signal(deadline: Option<Deadline>, done: impl FnMut() -> bool)
             && account::allows_yield(spin.now)
             && *may_yield.get_or_insert_with(cpus::may_yield);
         if yields { Step::Yield } else { Step::Look }
-    })
+    }
 }
 
 /// Call before competing for a lock that has sleepers. Threads that always win their spins never
@@ -113,7 +123,7 @@ enum Step {
 
 /// One spell of waiting awake.
 struct Spin {
-    account: &'static LocalKey<Cell<Account>>,
+    account: Option<&'static LocalKey<Cell<Account>>>,
     limit: Nanos,
     deadline: Option<Deadline>,
     /// When it began, if it has.
@@ -127,7 +137,7 @@ struct Spin {
 impl Spin {
     #[inline]
     fn new(
-        account: &'static LocalKey<Cell<Account>>,
+        account: Option<&'static LocalKey<Cell<Account>>>,
         limit: Nanos,
         deadline: Option<Deadline>,
     ) -> Self {
@@ -144,14 +154,14 @@ impl Spin {
     /// `delay` passes the time between two looks, or asks for a yield.
     #[inline]
     fn until(
-        mut self,
+        &mut self,
         mut done: impl FnMut() -> bool,
         mut delay: impl FnMut(&mut Self) -> Step,
     ) -> bool {
         let succeeded = loop {
             let next = || {
                 if self.goes_on() {
-                    delay(&mut self)
+                    delay(self)
                 } else {
                     Step::Sleep
                 }
@@ -165,12 +175,8 @@ impl Spin {
                 break true;
             }
         };
-        if self.start.is_some() {
-            (self.account).set(
-                self.account
-                    .get()
-                    .charged(self.spent, succeeded, self.limit),
-            );
+        if let (Some(_), Some(account)) = (self.start, self.account) {
+            account.set(account.get().charged(self.spent, succeeded, self.limit));
         }
         succeeded
     }
@@ -188,8 +194,11 @@ impl Spin {
         if !os::may_spin() || expired(self.deadline) {
             return false;
         }
-        self.account.set(self.account.get().before_wait(self.limit));
-        if matches!(self.account.get(), Account::Credit(_)) {
+        let can_pay = self.account.is_none_or(|account| {
+            account.set(account.get().before_wait(self.limit));
+            matches!(account.get(), Account::Credit(_))
+        });
+        if can_pay {
             self.now = clock::now();
             self.start = cpus::is_parallel(self.now).then_some(self.now);
         }
