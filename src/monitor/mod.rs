@@ -17,8 +17,9 @@ use crate::wait::deadline_at;
 /// A mutex whose users wait for a condition on its data, with nothing to notify.
 ///
 /// Each unlock tests the waiters' conditions, oldest first, and hands the lock to the
-/// first whose condition holds. Nobody else is woken, and nobody can make the condition
-/// false in between.
+/// first whose condition holds. Nobody can make the condition false in between. Nobody
+/// else is woken, except that a busy monitor may wake the next few whose conditions hold, so
+/// that they are running when their turns come.
 ///
 /// So a condition runs any number of times, on any thread that unlocks. It should be
 /// quick, because even timed and try calls may wait for it; it should depend on the data

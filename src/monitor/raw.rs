@@ -11,6 +11,10 @@
 //! starves whose condition stays true: the oldest such waiter gets the lock, with the flag
 //! still set.
 //!
+//! In a run of hand-offs, an unlock also wakes waiters close behind the new owner whose
+//! conditions hold, so that their wake-ups overlap. That is a bare futex wake, which may be
+//! lost: the waiter keeps its place, and has the lock only once it is claimed and unparked.
+//!
 //! A condition lives on its waiter's stack and runs under the queue's guard. A waiter that
 //! times out needs that guard to leave, so it outlasts the call.
 //!
@@ -19,28 +23,38 @@
 //! path there is the common one here, and only a monitor lets a thread wait outside the queue.
 
 use std::ptr::NonNull;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::futex::Deadline;
-use crate::wait::queue::{Batch, Locked, Pick, WaitQueue};
+use futexkit_sys::os::sync::hint::AtomicBool;
+
+use crate::futex::{Address, Deadline};
+use crate::wait::lead::Lead;
+use crate::wait::queue::{Batch, Locked, Pick, WaitQueue, Waiter};
 use crate::wait::{self, spin};
 
 /// Called only by the lock's owner, whichever thread that is. It must not unwind.
 pub(super) type Condition<'a> = dyn FnMut() -> bool + Send + 'a;
 
-/// A queued thread's condition, its lifetime erased.
-struct Wish(NonNull<Condition<'static>>);
+struct Wish {
+    /// The queued thread's condition, its lifetime erased.
+    condition: NonNull<Condition<'static>>,
+    /// Whether it has been woken early, which happens at most once in a wait.
+    roused: AtomicBool,
+}
 
 // SAFETY: the condition is `Send`, and the guard lets one thread at a time call it.
 unsafe impl Sync for Wish {}
 
 pub(super) struct Raw {
     waiters: WaitQueue<Wish>,
+    lead: Lead,
 }
 
 impl Raw {
     pub(super) const fn new() -> Self {
         Self {
             waiters: WaitQueue::new(),
+            lead: Lead::new(),
         }
     }
 
@@ -68,7 +82,10 @@ impl Raw {
         if !self.try_lock() && !self.lock_awake(deadline) {
             let mut waiters = self.waiters.lock();
             if std::mem::replace(&mut waiters.flag, true) {
-                return !wait::expired(deadline) && waiters.wait(Wish::new(condition), deadline);
+                return !wait::expired(deadline)
+                    && waiters.wait_with(Wish::new(condition), |waiter| {
+                        self.wait_for_hand_off(waiter, deadline)
+                    });
             }
         }
         // SAFETY: each way here has just taken the lock.
@@ -93,11 +110,26 @@ impl Raw {
         deadline: Option<Deadline>,
     ) -> bool {
         let mut waiters = self.waiters.lock();
-        let next_owner = pass_on(&mut waiters);
+        let next = self.pass_on(&mut waiters);
         waiters.wait_with(Wish::new(condition), |waiter| {
-            next_owner.wake();
-            waiter.park(deadline)
+            next.wake();
+            self.wait_for_hand_off(waiter, deadline)
         })
+    }
+
+    /// `Waiter::park`, but a thread that is woken early waits awake for its turn.
+    fn wait_for_hand_off(&self, waiter: &mut Waiter<'_, Wish>, deadline: Option<Deadline>) -> bool {
+        let has_lock = || waiter.is_unparked();
+        if !has_lock() && !spin::for_signal(deadline, has_lock) {
+            let node = waiter.node();
+            node.parker.doze(deadline);
+            if node.wish.roused.load(Relaxed) {
+                self.lead.wait_awake(deadline, has_lock);
+            } else if has_lock() {
+                self.lead.note_idle();
+            }
+        }
+        waiter.park(deadline)
     }
 
     /// # Safety
@@ -111,30 +143,73 @@ impl Raw {
     }
 
     fn unlock_slow(&self) {
-        let next_owner = pass_on(&mut self.waiters.lock());
-        next_owner.wake();
+        let next = self.pass_on(&mut self.waiters.lock());
+        next.wake();
+    }
+
+    /// Gives the caller's lock to the oldest waiter whose condition holds, or else frees it.
+    fn pass_on(&self, waiters: &mut Locked<'_, Wish>) -> Next {
+        let mut passed = 0;
+        let owner = waiters.claim(|waiter| {
+            // SAFETY: it is queued, and we hold the lock and the guard.
+            let holds = unsafe { waiter.wish.holds() };
+            passed += usize::from(!holds);
+            if holds { Pick::Last } else { Pick::Skip }
+        });
+        waiters.flag = !owner.is_empty();
+        let mut early = [None; _];
+        if owner.is_empty() {
+            self.lead.note_free();
+        } else {
+            let near = waiters.nodes().skip(passed).take(self.lead.places());
+            // SAFETY: as above. The new owner does not run until it is unparked.
+            let ready =
+                near.filter(|it| !it.wish.roused.load(Relaxed) && unsafe { it.wish.holds() });
+            for (address, waiter) in early.iter_mut().zip(ready) {
+                waiter.wish.roused.store(true, Relaxed);
+                *address = Some(waiter.parker.address());
+            }
+        }
+        Next { owner, early }
     }
 }
 
-/// Gives the caller's lock to the oldest waiter whose condition holds, or else frees it.
-fn pass_on(waiters: &mut Locked<'_, Wish>) -> Batch<Wish> {
-    let next_owner = waiters.claim(|waiter| {
-        // SAFETY: a waiter lends its condition out for as long as it is queued, and the
-        // guard keeps it queued and shuts out other callers.
-        let holds = unsafe { (*waiter.wish.0.as_ptr())() };
-        if holds { Pick::Last } else { Pick::Skip }
-    });
-    waiters.flag = !next_owner.is_empty();
-    next_owner
+/// The threads to wake once the guard is dropped.
+#[must_use = "the new owner sleeps until it is woken"]
+struct Next {
+    owner: Batch<Wish>,
+    /// Addresses, as these waiters may be gone by then. One keeps up the lead, and one adds to it.
+    early: [Option<Address>; 2],
+}
+
+impl Next {
+    fn wake(self) {
+        self.owner.wake();
+        for address in self.early.into_iter().flatten() {
+            address.wake(1);
+        }
+    }
 }
 
 impl Wish {
     fn new<'a>(condition: &mut Condition<'a>) -> Self {
-        // SAFETY: only the lifetime changes, and `pass_on` alone follows the pointer.
-        Self(unsafe {
-            std::mem::transmute::<NonNull<Condition<'a>>, NonNull<Condition<'static>>>(
-                condition.into(),
-            )
-        })
+        Self {
+            // SAFETY: only the lifetime changes, and `holds` alone follows the pointer.
+            condition: unsafe {
+                std::mem::transmute::<NonNull<Condition<'a>>, NonNull<Condition<'static>>>(
+                    condition.into(),
+                )
+            },
+            roused: AtomicBool::new(false),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The waiter is queued, and the caller holds the lock and the guard.
+    unsafe fn holds(&self) -> bool {
+        // SAFETY: a waiter lends its condition out for as long as it is queued, and the
+        // guard keeps it queued and shuts out other callers.
+        unsafe { (*self.condition.as_ptr())() }
     }
 }

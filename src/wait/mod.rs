@@ -1,14 +1,15 @@
 //! How a thread waits: awake for a while, then asleep, alone or in a queue.
 //!
-//! The policy is in `spin` (awake), `account` (whether that pays) and `attempt` (starvation), with
-//! its constants in `tuning`. Each of its answers passes through `os::decide`, so that a model can
-//! choose them freely.
+//! The policy is in `spin` (awake), `account` (whether that pays), `lead` (waking early) and
+//! `attempt` (starvation), with its constants in `tuning`. Each of its answers passes through
+//! `os::decide`, so that a model can choose them freely.
 
 mod account;
 pub(crate) mod attempt;
 pub(crate) mod clock;
 pub(crate) mod cpus;
 pub(crate) mod guard;
+pub(crate) mod lead;
 pub(crate) mod parker;
 pub(crate) mod policy;
 pub(crate) mod queue;

@@ -61,6 +61,14 @@ pub(super) const PATIENCE: Nanos = 1_000_000;
 /// A slow hand-off from one sleeper to the next. Trades a long queue's patience against a convoy.
 pub(super) const HAND_OFF: Nanos = 50_000;
 
+/// How many waiters behind its new owner a monitor may wake early. Trades the overlap of their
+/// wake-ups against their time awake, and against testing their conditions under the guard.
+pub(super) const MAX_LEAD: usize = 4;
+
+/// The credit that a monitor needs for each further one of them. Trades a quick start against
+/// waking more threads than it can serve in time.
+pub(super) const LEAD_STEP: Nanos = 16_000;
+
 /// How long others give way to a woken waiter. Trades a slow wake-up's missing its turn against
 /// their delay when it cannot run.
 pub(super) const GRACE: Nanos = 200_000;

@@ -19,6 +19,7 @@ assert_not_impl_any!(MonitorGuard<'static, Cell<u8>>: Send, Sync);
 
 watched!(
     only_the_waiter_whose_condition_holds_is_woken,
+    run_of_hand_offs_keeps_its_order_and_wakes_no_idle_waiter,
     nobody_gets_in_between_the_test_and_the_waiter,
     panic_of_a_condition_surfaces_in_its_own_thread,
     condition_may_panic_while_the_unlocker_unwinds,
@@ -51,6 +52,26 @@ fn only_the_waiter_whose_condition_holds_is_woken() {
     *monitor.lock() = 3;
     *monitor.lock() = 1;
     assert_eq!(join_all(waiters), [1, 2, 3]);
+}
+
+fn run_of_hand_offs_keeps_its_order_and_wakes_no_idle_waiter() {
+    let monitor = zero();
+    let take_number = move || {
+        let mut next = monitor.lock_when(|&n| n > 0);
+        *next += 1;
+        *next - 1
+    };
+    let idle = move || drop(monitor.lock_when(|&n| n == u32::MAX));
+    let (busy, idle): (Vec<_>, Vec<_>) = (0..12)
+        .map(|_| (sleeper(take_number), sleeper(idle)))
+        .unzip();
+    let run = || {
+        *monitor.lock() = 1;
+        assert!(busy.into_iter().map(|thread| thread.join()).eq(1..=12));
+    };
+    assert_eq!(woken_by(&idle, run), 0);
+    *monitor.lock() = u32::MAX;
+    join_all(idle);
 }
 
 fn nobody_gets_in_between_the_test_and_the_waiter() {

@@ -90,3 +90,36 @@ fn spinner_takes_a_free_lock_and_checks_its_condition() {
     let takes = report.after(Question::Spin).changes.contains(&(0, 1));
     assert!(takes, "never reached: a spinner acquires");
 }
+
+#[test]
+fn waiter_that_is_woken_early_waits_for_its_turn() {
+    THREE.decisions(1, &[Question::Lead]).check(|| {
+        let monitor = fresh();
+        let guard = monitor.lock();
+        let waiters = [(); 2].map(|()| spawn(&monitor, |monitor| monitor.lock().bump()));
+        guard.bump();
+        drop(guard);
+        join_all(waiters);
+        assert_eq!(monitor.lock().get(), 3);
+    });
+}
+
+#[test]
+fn timeout_against_an_early_wake() {
+    THREE.decisions(1, &[Question::Lead]).check(|| {
+        let monitor = fresh();
+        let guard = monitor.lock();
+        let first = spawn(&monitor, |monitor| monitor.lock().bump());
+        let second = spawn(&monitor, |monitor| {
+            // The model sees a race on this if the condition runs after the wait is over.
+            let calls = Data::new();
+            let guard = monitor.try_lock_when_for(|_| calls.bump() > 0, LONG);
+            calls.bump();
+            guard.map(|data| data.bump()).is_some()
+        });
+        drop(guard);
+        first.join();
+        let served = second.join();
+        assert_eq!(monitor.lock().get(), 1 + u32::from(served));
+    });
+}

@@ -20,17 +20,20 @@ pub enum Question {
     TryGivesWay,
     /// Go on; or rest.
     Rest,
+    /// Wake only the new owner; or those behind it too.
+    Lead,
 }
 
 impl Question {
     /// Each, with the function that asks it.
-    const ALL: [(Self, &str); 6] = [
+    const ALL: [(Self, &str); 7] = [
         (Self::Spin, "::until"),
         (Self::Nap, "::take_turns"),
         (Self::Starving, "::is_starving"),
         (Self::GiveWay, "::gives_way"),
         (Self::TryGivesWay, "::give_way_while"),
         (Self::Rest, "::rests"),
+        (Self::Lead, "::places"),
     ];
 
     /// A closure's type is named after the function that it is in.

@@ -50,6 +50,13 @@ fn turns_cost_the_baseline_a_sleep_each_and_ours_next_to_none() {
 }
 
 #[test]
+fn wake_ups_of_a_monitors_owners_overlap() {
+    // An item changes hands twice, so it would take two wake-ups if they came one after another.
+    let row = &rows("--cells monitor --locks Monitor --cpus 16 --set wake_up=15000")[0];
+    assert!(row["ns"].as_f64().unwrap() < 15_000.0, "{row}");
+}
+
+#[test]
 fn a_busy_owner_keeps_its_cache_line() {
     let rows = rows("--cells tiny --cpus 2");
     assert!(
