@@ -44,7 +44,7 @@ impl Identities {
 pub(super) struct Readers {
     /// Null before first use. It is never unmapped.
     pub(super) table: AtomicPtr<c_void>,
-    pub(super) last_name: AtomicU32,
+    pub(super) names_used: AtomicU32,
     pub(super) fence: AtomicU32,
     /// How often a reader has asked for the fence before it was `READY`.
     pub(super) requests: AtomicU32,

@@ -259,10 +259,15 @@ pub fn sweep_if_due() {
 }
 
 /// A name that no lock has had, neither zero nor `u32::MAX`. `None` once all are used.
+///
+/// A lock can outlive the last copy of the crate, and the next copy counts afresh in a new record.
+/// Records stay mapped, so each starts from its own page's number. With its bits reversed, those
+/// that are near each other start far apart.
 pub fn new_name() -> Option<u32> {
-    let next = |last| (last < u32::MAX - 1).then_some(last + 1);
-    let last = readers().last_name.try_update(Relaxed, Relaxed, next);
-    last.ok().map(|last| last + 1)
+    let start = ((ptr::from_ref(process()).addr() >> 12) as u32).reverse_bits();
+    let draw = || (readers().names_used).try_update(Relaxed, Relaxed, |used| used.checked_add(1));
+    iter::from_fn(|| Some(start.wrapping_add(draw().ok()?)))
+        .find(|name| (1..u32::MAX).contains(name))
 }
 
 /// Whether readers may begin to rely on [`fence_readers`].

@@ -32,6 +32,8 @@ pub struct Calls {
     pub count: fn(&Locks),
     /// Reads the read-mostly lock until readers need no fence, and then calls the function as one.
     pub read: fn(&Locks, &dyn Fn()),
+    /// Whether the read-mostly lock admits a writer at once.
+    pub writes: fn(&Locks) -> bool,
     /// Waits at the barrier.
     pub meet: fn(&Barrier),
     /// Waits for a permit, for a notification and for the `Once`.
@@ -51,6 +53,7 @@ pub static CALLS: Calls = Calls {
         let _guard = locks.read_mostly.read();
         meanwhile();
     },
+    writes: |locks| locks.read_mostly.try_write().is_some(),
     meet: |barrier| _ = barrier.wait(),
     wait: |locks| {
         locks.semaphore.acquire();

@@ -6,19 +6,24 @@ mod support;
 
 use futexkit::Barrier;
 use futexkit_test_plugin::{CALLS, Calls, Locks};
-use std::ffi::{CString, c_void};
+use std::ffi::{CString, c_char, c_void};
 use std::os::unix::ffi::OsStringExt;
 use support::process::{forked, isolated};
 use support::threads::{join_all, sleeper, spawn};
 use support::{eventually, leak};
 
 fn load() -> (*mut c_void, Calls) {
+    // SAFETY: the path is a C string.
+    load_by(|path| unsafe { libc::dlopen(path, libc::RTLD_NOW) })
+}
+
+fn load_by(open: fn(*const c_char) -> *mut c_void) -> (*mut c_void, Calls) {
     let path = std::env::current_exe().unwrap();
     let path = path.with_file_name("libfutexkit_test_plugin.so");
     let path = CString::new(path.into_os_string().into_vec()).unwrap();
     // SAFETY: the library is this package's, built by the same compiler, and `CALLS` is a `Calls`.
     let (library, calls) = unsafe {
-        let library = libc::dlopen(path.as_ptr(), libc::RTLD_NOW);
+        let library = open(path.as_ptr());
         assert!(!library.is_null(), "cannot load {path:?}");
         let calls = libc::dlsym(library, c"CALLS".as_ptr()).cast::<Calls>();
         (library, *calls.as_ref().unwrap())
@@ -119,5 +124,26 @@ fn reader_in_one_copy_keeps_out_and_wakes_a_writer_in_the_other() {
             reader.join();
             assert_eq!(*locks.read_mostly.write(), 2 * round);
         }
+    });
+}
+
+#[test]
+#[cfg(target_env = "gnu")]
+fn lock_that_outlives_the_only_copy_is_not_taken_for_a_new_one() {
+    // In a namespace of its own, the library does not find the program's copy.
+    // SAFETY: the path is a C string.
+    let alone = |path| unsafe { libc::dlmopen(libc::LM_ID_NEWLM, path, libc::RTLD_NOW) };
+    isolated(move || {
+        let (old, new) = (Locks::default(), Locks::default());
+        let (library, first) = load_by(alone);
+        (first.read)(&old, &|| ());
+        // SAFETY: nothing of the library is in use.
+        assert_eq!(unsafe { libc::dlclose(library) }, 0);
+        let (_, second) = load_by(alone);
+        (second.read)(&new, &|| ());
+        (second.read)(&old, &|| {
+            assert!((second.writes)(&new));
+            assert!(!(second.writes)(&old));
+        });
     });
 }
