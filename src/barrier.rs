@@ -16,11 +16,12 @@
 //!
 //! To be woken by one call, waiters must sleep on one word, and it must outlive the
 //! barrier. That is a [`Bell`], from a table that the process keeps for ever. Two
-//! barriers that share a bell cost each other needless wake-ups and nothing more.
+//! barriers that share a bell cost each other needless wake-ups, and one's sleepers may be left to the
+//! other's ringer, if that has just disarmed it.
 //!
 //! The kernel wakes a word's sleepers one after another, so a large group is spread over several
 //! bells, and the first to arrive each wake one of those when they are up. That only adds wake-ups:
-//! the thread that cut the group off rings every bell, so no waiter depends on another being run.
+//! the thread that cut the group off rings every bell, so none depends on a woken one being run.
 //!
 //! No wake-up is lost: a sleeper arms the bell and then looks at its node, and whoever lets it go
 //! sets the fate and then looks at the bell. Each has a fence in between, so one sees the other.

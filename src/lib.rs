@@ -66,7 +66,8 @@
 //!   the child make a needless system call. So do some of an [`AsymmetricMutex`]'s.
 //! - A thread that is paused after it has been woken holds up the sleepers behind it until the lock
 //!   is next contended, as with glibc. One that is paused in the few instructions that change a
-//!   [`Condvar`]'s or [`Semaphore`]'s queue holds up all its users.
+//!   [`Condvar`]'s, [`Semaphore`]'s or [`Barrier`]'s queue holds up all its users. One that is paused
+//!   while it wakes a barrier's group can hold up another barrier's too.
 //! - A [`ReadMostlyLock`] that another thread is just locking for writing may stay locked in a child.
 //! - A thread's first lock of a [`PiMutex`] makes a system call, and every lock does
 //!   where `MADV_WIPEONFORK` is refused, as before Linux 4.14. Before Linux 5.14,

@@ -122,14 +122,17 @@ impl Raw {
         let has_lock = || waiter.is_unparked();
         if !has_lock() && !spin::for_signal(deadline, has_lock) {
             let node = waiter.node();
-            node.parker.doze(deadline);
+            // If it was roused while awake, that wake has missed it.
+            if !node.wish.roused.load(Relaxed) {
+                node.parker.doze(deadline);
+            }
             if node.wish.roused.load(Relaxed) {
                 self.lead.wait_awake(deadline, has_lock);
             } else if has_lock() {
                 self.lead.note_idle();
             }
         }
-        waiter.park(deadline)
+        waiter.sleep(deadline)
     }
 
     /// # Safety

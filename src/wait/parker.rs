@@ -44,9 +44,12 @@ impl Parker {
     /// `park`: returns true once unparked, or false at the deadline. The
     /// announcement stands either way.
     pub(crate) fn wait(&self, deadline: Option<Deadline>) -> bool {
-        if self.is_unparked() || spin::for_signal(deadline, || self.is_unparked()) {
-            return true;
-        }
+        let is_unparked = || self.is_unparked();
+        is_unparked() || spin::for_signal(deadline, is_unparked) || self.sleep(deadline)
+    }
+
+    /// `wait`, for a thread that has had its time awake.
+    pub(crate) fn sleep(&self, deadline: Option<Deadline>) -> bool {
         // A failure means `UNPARKED`, or `ASLEEP` left by `doze` or a wait that timed out.
         let _ = (self.word).compare_exchange(ANNOUNCED, ASLEEP, Relaxed, Relaxed);
         while !self.is_unparked() {

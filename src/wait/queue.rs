@@ -319,6 +319,13 @@ impl<T> Waiter<'_, T> {
         *self.claimed.insert(claimed)
     }
 
+    /// `park`, for a thread that has had its time awake.
+    pub(crate) fn sleep(&mut self, deadline: Option<Deadline>) -> bool {
+        let parker = &self.node.parker;
+        let claimed = parker.is_unparked() || parker.sleep(deadline) || self.give_up();
+        *self.claimed.insert(claimed)
+    }
+
     pub(crate) fn node(&self) -> &Node<T> {
         self.node
     }

@@ -258,7 +258,7 @@ pub fn sweep_if_due() {
     }
 }
 
-/// A name that no lock has had, neither zero nor `u32::MAX`. `None` once all are used.
+/// A name that this record has given no lock, neither zero nor `u32::MAX`. `None` once all are used.
 ///
 /// A lock can outlive the last copy of the crate, and the next copy counts afresh in a new record.
 /// Records stay mapped, so each starts from its own page's number. With its bits reversed, those
