@@ -97,7 +97,7 @@ impl ReadMostly {
     }
 
     /// Reads by any way. `ordinary` takes the ordinary lock, or fails.
-    #[inline(never)]
+    #[inline]
     fn read_slow(&self, may_sleep: bool, ordinary: impl FnOnce(&RwLock) -> bool) -> Option<Way> {
         let mode = self.mode.load(Relaxed);
         if mode & OPEN != 0
@@ -114,7 +114,7 @@ impl ReadMostly {
         Some(Way::Ordinary)
     }
 
-    #[inline]
+    #[inline(never)]
     fn read_in_slot(&self, mut mode: u32, may_sleep: bool) -> Option<Way> {
         let slot = slots::any()?;
         if mode == OPEN_FENCED && self.pace.lightens(may_sleep) {
