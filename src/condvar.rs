@@ -14,10 +14,12 @@ use std::time::{Duration, Instant};
 
 use lock_api::{MutexGuard, RawMutex};
 
+use crate::cancel::{Cancel, WaitError};
 use crate::futex::Deadline;
 use crate::observe::hooks;
 use crate::wait::deadline_at;
 use crate::wait::queue::{Pick, WaitQueue};
+use crate::wait::until::Until;
 
 /// A condition variable for the guard of any [`lock_api`] mutex.
 ///
@@ -100,6 +102,19 @@ impl Condvar {
         self.wait_deadline(guard, Some(deadline_at(timeout)))
     }
 
+    /// [`wait`](Self::wait) until `cancel` is cancelled or `deadline` comes. The mutex is held again
+    /// either way, and no notification is spent on a wait that fails.
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
+    pub fn wait_cancellable<R: RawMutex, T: ?Sized>(
+        &self,
+        guard: &mut MutexGuard<'_, R, T>,
+        cancel: &Cancel,
+        deadline: Option<Instant>,
+    ) -> Result<(), WaitError> {
+        let notified = self.is_notified(guard, cancel.until(deadline)?);
+        notified.then_some(()).ok_or_else(|| cancel.error())
+    }
+
     /// Waits for as long as `condition` is true.
     #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     pub fn wait_while<R: RawMutex, T: ?Sized, F: FnMut(&mut T) -> bool>(
@@ -148,7 +163,7 @@ impl Condvar {
     }
 
     fn notify_all_slow(&self) -> usize {
-        let all = self.waiters.lock().claim(|_| Pick::Take);
+        let all = self.waiters.lock().claim(|_, _| Pick::Take);
         let count = all.len();
         all.wake();
         count
@@ -165,13 +180,21 @@ impl Condvar {
         guard: &mut MutexGuard<'_, R, T>,
         deadline: Option<Deadline>,
     ) -> WaitTimeoutResult {
+        WaitTimeoutResult(!self.is_notified(guard, deadline.into()))
+    }
+
+    #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
+    fn is_notified<R: RawMutex, T: ?Sized>(
+        &self,
+        guard: &mut MutexGuard<'_, R, T>,
+        until: Until<'_>,
+    ) -> bool {
         #[cfg(all(feature = "checked", not(loom)))]
         let _caller = crate::caller::Caller::relocks();
         let _observed = hooks::caller();
-        let notified = self.waiters.lock().wait_with((), |waiter| {
-            MutexGuard::unlocked(guard, || waiter.park(deadline))
-        });
-        WaitTimeoutResult(!notified)
+        self.waiters.lock().wait_with((), |waiter| {
+            MutexGuard::unlocked(guard, || until.park(waiter))
+        })
     }
 
     #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]

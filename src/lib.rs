@@ -36,6 +36,8 @@
 //! | [`Barrier`] | To keep a group of threads in step |
 //! | [`Once`] | To initialise something one time |
 //! | [`Monitor`] | To wait for a condition on the data, with nothing to notify |
+//! | [`channel`] | To pass items between threads or tasks, or wait for the first of several |
+//! | [`Cancel`] | To end waits, as at shutdown |
 //! | [`poison`] | To move from `std::sync` by changing one import |
 //! | [`park`] | To build a blocking primitive of your own |
 //! | [`futex`] | For the system call itself |
@@ -73,6 +75,9 @@
 //!   where `MADV_WIPEONFORK` is refused, as before Linux 4.14. Before Linux 5.14,
 //!   setting the wall clock back lengthens that lock's timeouts.
 //! - A [`ReadMostlyLock`] makes system calls as it changes the way that readers enter.
+//! - A [`channel`] and a [`Cancel`] are handles to memory that is allocated when they are made. An
+//!   unbounded channel and a `Select` allocate later too, as does a call that wakes over two tasks.
+//!   A forked child must not use one that another thread was changing.
 //! - The locks in `checked` allocate. The module `spin` lists two exceptions of its own.
 //! - The locks in [`shared`] come from a segment, not from zero bytes, and stay with the
 //!   parent over a `fork`. A mutex waiter that gave up costs two more system calls.
@@ -103,17 +108,22 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `arc_lock` | Guards that own an `Arc` of their lock |
+//! | `async` | `AsyncMutex`, and methods for tasks on channels, [`Semaphore`] and [`Cancel`] |
 //! | `checked` | `checked`: the same locks with names, owners, lock-order checks and contention figures |
 //! | `derive` | Derive macros for [`shared::Pod`] and [`shared::Zeroable`] |
 //! | `observe` | `observe`: holders that `futexkit stuck` can read, and a contention profile, for the ordinary locks |
 //! | `serde` | `Serialize` and `Deserialize` for locks |
 //! | `spin` | `spin`: the textbook locks that never sleep, and one that is safe in signal handlers |
 
+#[cfg(feature = "async")]
+mod async_mutex;
 mod barrier;
 #[doc(hidden)]
 pub mod bridge;
 #[cfg(all(feature = "checked", not(loom)))]
 mod caller;
+mod cancel;
+pub mod channel;
 #[cfg(all(feature = "checked", not(loom)))]
 pub mod checked;
 mod condvar;
@@ -142,7 +152,10 @@ pub mod wait_for;
 #[doc(hidden)]
 pub mod watch;
 
+#[cfg(feature = "async")]
+pub use async_mutex::{AsyncMutex, AsyncMutexGuard};
 pub use barrier::{Barrier, BarrierWaitResult};
+pub use cancel::{Cancel, WaitError};
 pub use condvar::{Condvar, WaitTimeoutResult};
 pub use futexkit_sys::futex;
 pub use lock_api;

@@ -11,8 +11,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::time::{Duration, Instant};
 
 use self::raw::{Condition, Raw};
+use crate::cancel::{Cancel, WaitError};
 use crate::futex::Deadline;
 use crate::wait::deadline_at;
+use crate::wait::until::Until;
 
 /// A mutex whose users wait for a condition on its data, with nothing to notify.
 ///
@@ -64,7 +66,7 @@ impl<T: ?Sized> Monitor<T> {
     /// Waits for the lock.
     #[inline]
     pub fn lock(&self) -> MonitorGuard<'_, T> {
-        self.raw.lock_when(&mut || true, None);
+        self.raw.lock_when(&mut || true, Until::NEVER);
         self.guard()
     }
 
@@ -98,7 +100,7 @@ impl<T: ?Sized> Monitor<T> {
     /// drop(futexkit::Monitor::new(1).lock_when(|n| *n > *limit));
     /// ```
     pub fn lock_when<F: FnMut(&T) -> bool + Send>(&self, condition: F) -> MonitorGuard<'_, T> {
-        self.lock_deadline(condition, None)
+        self.lock_deadline(condition, Until::NEVER)
             .expect("a wait without a deadline does not time out")
     }
 
@@ -118,7 +120,7 @@ impl<T: ?Sized> Monitor<T> {
         condition: F,
         timeout: Duration,
     ) -> Option<MonitorGuard<'_, T>> {
-        self.lock_deadline(condition, Some(Deadline::after(timeout)))
+        self.lock_deadline(condition, Some(Deadline::after(timeout)).into())
     }
 
     /// [`lock_when`](Self::lock_when) until `timeout`.
@@ -128,7 +130,18 @@ impl<T: ?Sized> Monitor<T> {
         condition: F,
         timeout: Instant,
     ) -> Option<MonitorGuard<'_, T>> {
-        self.lock_deadline(condition, Some(deadline_at(timeout)))
+        self.lock_deadline(condition, Some(deadline_at(timeout)).into())
+    }
+
+    /// [`lock_when`](Self::lock_when) until `cancel` is cancelled or `deadline` comes.
+    pub fn lock_when_cancellable<F: FnMut(&T) -> bool + Send>(
+        &self,
+        condition: F,
+        cancel: &Cancel,
+        deadline: Option<Instant>,
+    ) -> Result<MonitorGuard<'_, T>, WaitError> {
+        let guard = self.lock_deadline(condition, cancel.until(deadline)?);
+        guard.ok_or_else(|| cancel.error())
     }
 
     /// Whether the lock is held at this moment.
@@ -146,12 +159,10 @@ impl<T: ?Sized> Monitor<T> {
     fn lock_deadline(
         &self,
         condition: impl FnMut(&T) -> bool + Send,
-        deadline: Option<Deadline>,
+        until: Until<'_>,
     ) -> Option<MonitorGuard<'_, T>> {
         self.lend(condition, |condition| {
-            self.raw
-                .lock_when(condition, deadline)
-                .then(|| self.guard())
+            self.raw.lock_when(condition, until).then(|| self.guard())
         })
     }
 
@@ -257,7 +268,7 @@ unsafe impl<T: ?Sized + Sync> Sync for MonitorGuard<'_, T> {}
 impl<T: ?Sized> MonitorGuard<'_, T> {
     /// Unless `condition` is true, lets the lock go and gets it back when it is.
     pub fn wait_until<F: FnMut(&T) -> bool + Send>(&mut self, condition: F) {
-        self.wait_deadline(condition, None);
+        self.wait_deadline(condition, Until::NEVER);
     }
 
     /// [`wait_until`](Self::wait_until) for at most `timeout`; getting the lock back may
@@ -268,7 +279,7 @@ impl<T: ?Sized> MonitorGuard<'_, T> {
         condition: F,
         timeout: Duration,
     ) -> bool {
-        self.wait_deadline(condition, Some(Deadline::after(timeout)))
+        self.wait_deadline(condition, Some(Deadline::after(timeout)).into())
     }
 
     /// [`wait_until_for`](Self::wait_until_for) with a deadline. If the condition is false,
@@ -279,20 +290,32 @@ impl<T: ?Sized> MonitorGuard<'_, T> {
         condition: F,
         timeout: Instant,
     ) -> bool {
-        self.wait_deadline(condition, Some(deadline_at(timeout)))
+        self.wait_deadline(condition, Some(deadline_at(timeout)).into())
+    }
+
+    /// [`wait_until`](Self::wait_until), unless `cancel` is cancelled or `deadline` comes first. The
+    /// lock is held again either way.
+    pub fn wait_until_cancellable<F: FnMut(&T) -> bool + Send>(
+        &mut self,
+        condition: F,
+        cancel: &Cancel,
+        deadline: Option<Instant>,
+    ) -> Result<(), WaitError> {
+        let holds = self.wait_deadline(condition, cancel.until(deadline)?);
+        holds.then_some(()).ok_or_else(|| cancel.error())
     }
 
     /// The lock is held again however this ends, a panic of `condition` included.
     fn wait_deadline(
         &mut self,
         condition: impl FnMut(&T) -> bool + Send,
-        deadline: Option<Deadline>,
+        until: Until<'_>,
     ) -> bool {
         let raw = &self.monitor.raw;
         self.monitor.lend(condition, |condition| {
             // SAFETY: this guard holds the lock.
-            condition() || unsafe { raw.unlock_and_wait(condition, deadline) } || {
-                raw.lock_when(&mut || true, None);
+            condition() || unsafe { raw.unlock_and_wait(condition, until) } || {
+                raw.lock_when(&mut || true, Until::NEVER);
                 condition()
             }
         })

@@ -30,7 +30,8 @@ use futexkit_sys::os::sync::hint::AtomicBool;
 use crate::futex::{Address, Deadline};
 use crate::wait::lead::Lead;
 use crate::wait::queue::{Batch, Locked, Pick, WaitQueue, Waiter};
-use crate::wait::{self, spin};
+use crate::wait::spin;
+use crate::wait::until::Until;
 
 /// Called only by the lock's owner, whichever thread that is. It must not unwind.
 pub(super) type Condition<'a> = dyn FnMut() -> bool + Send + 'a;
@@ -74,22 +75,18 @@ impl Raw {
 
     /// Returns true with the lock held and `condition` true, or false without the lock.
     #[inline]
-    pub(super) fn lock_when(
-        &self,
-        condition: &mut Condition<'_>,
-        deadline: Option<Deadline>,
-    ) -> bool {
-        if !self.try_lock() && !self.lock_awake(deadline) {
+    pub(super) fn lock_when(&self, condition: &mut Condition<'_>, until: Until<'_>) -> bool {
+        if !self.try_lock() && !self.lock_awake(until.deadline) {
             let mut waiters = self.waiters.lock();
             if std::mem::replace(&mut waiters.flag, true) {
-                return !wait::expired(deadline)
+                return !until.is_over()
                     && waiters.wait_with(Wish::new(condition), |waiter| {
-                        self.wait_for_hand_off(waiter, deadline)
+                        self.wait_for_hand_off(waiter, until)
                     });
             }
         }
         // SAFETY: each way here has just taken the lock.
-        condition() || unsafe { self.unlock_and_wait(condition, deadline) }
+        condition() || unsafe { self.unlock_and_wait(condition, until) }
     }
 
     /// A lock that is handed to a thread stands idle until that one runs. Threads that queued
@@ -107,32 +104,36 @@ impl Raw {
     pub(super) unsafe fn unlock_and_wait(
         &self,
         condition: &mut Condition<'_>,
-        deadline: Option<Deadline>,
+        until: Until<'_>,
     ) -> bool {
         let mut waiters = self.waiters.lock();
         let next = self.pass_on(&mut waiters);
         waiters.wait_with(Wish::new(condition), |waiter| {
             next.wake();
-            self.wait_for_hand_off(waiter, deadline)
+            self.wait_for_hand_off(waiter, until)
         })
     }
 
     /// `Waiter::park`, but a thread that is woken early waits awake for its turn.
-    fn wait_for_hand_off(&self, waiter: &mut Waiter<'_, Wish>, deadline: Option<Deadline>) -> bool {
-        let has_lock = || waiter.is_unparked();
-        if !has_lock() && !spin::for_signal(deadline, has_lock) {
-            let node = waiter.node();
-            // If it was roused while awake, that wake has missed it.
-            if !node.wish.roused.load(Relaxed) {
-                node.parker.doze(deadline);
+    fn wait_for_hand_off(&self, waiter: &mut Waiter<'_, Wish>, until: Until<'_>) -> bool {
+        let (sleeper, deadline) = (waiter.sleeper(), until.deadline);
+        let roused = &waiter.wish().roused;
+        let is_roused = || roused.load(Relaxed);
+        let has_lock = || sleeper.parker.is_unparked();
+        until.watch(sleeper, || {
+            if !has_lock() && !spin::for_signal(deadline, has_lock) {
+                // If it was roused while awake, that wake has missed it.
+                if !is_roused() {
+                    sleeper.parker.doze(deadline);
+                }
+                if is_roused() {
+                    self.lead.wait_awake(deadline, has_lock);
+                } else if has_lock() {
+                    self.lead.note_idle();
+                }
             }
-            if node.wish.roused.load(Relaxed) {
-                self.lead.wait_awake(deadline, has_lock);
-            } else if has_lock() {
-                self.lead.note_idle();
-            }
-        }
-        waiter.sleep(deadline)
+            waiter.sleep(deadline)
+        })
     }
 
     /// # Safety
@@ -153,9 +154,9 @@ impl Raw {
     /// Gives the caller's lock to the oldest waiter whose condition holds, or else frees it.
     fn pass_on(&self, waiters: &mut Locked<'_, Wish>) -> Next {
         let mut passed = 0;
-        let owner = waiters.claim(|waiter| {
+        let owner = waiters.claim(|wish, _| {
             // SAFETY: it is queued, and we hold the lock and the guard.
-            let holds = unsafe { waiter.wish.holds() };
+            let holds = unsafe { wish.holds() };
             passed += usize::from(!holds);
             if holds { Pick::Last } else { Pick::Skip }
         });
@@ -164,13 +165,13 @@ impl Raw {
         if owner.is_empty() {
             self.lead.note_free();
         } else {
-            let near = waiters.nodes().skip(passed).take(self.lead.places());
+            let all = waiters.wishes().zip(waiters.sleepers());
+            let near = all.skip(passed).take(self.lead.places());
             // SAFETY: as above. The new owner does not run until it is unparked.
-            let ready =
-                near.filter(|it| !it.wish.roused.load(Relaxed) && unsafe { it.wish.holds() });
-            for (address, waiter) in early.iter_mut().zip(ready) {
-                waiter.wish.roused.store(true, Relaxed);
-                *address = Some(waiter.parker.address());
+            let ready = near.filter(|(it, _)| !it.roused.load(Relaxed) && unsafe { it.holds() });
+            for (address, (wish, sleeper)) in early.iter_mut().zip(ready) {
+                wish.roused.store(true, Relaxed);
+                *address = Some(sleeper.parker.address());
             }
         }
         Next { owner, early }

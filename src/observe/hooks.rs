@@ -32,6 +32,12 @@ pub struct Noted {
 }
 
 impl Noted {
+    /// For a hold that belongs to a task, and so to no thread.
+    pub const NONE: Self = Self {
+        #[cfg(feature = "observe")]
+        note: None,
+    };
+
     /// Notes that this thread holds `lock`.
     #[inline(always)]
     #[cfg_attr(feature = "observe", track_caller)]

@@ -1,14 +1,18 @@
 //! The counting semaphore and its permits. `raw.rs` has the algorithm.
 
-mod raw;
+pub(crate) mod raw;
+#[cfg(feature = "async")]
+mod task;
 
 use std::fmt;
 use std::time::{Duration, Instant};
 
 use self::raw::Raw;
+use crate::cancel::{Cancel, WaitError};
 use crate::futex::Deadline;
 use crate::observe::hooks::{self, Kind, Noted};
 use crate::wait::deadline_at;
+use crate::wait::until::Until;
 
 /// A counting semaphore. Any thread may release permits, whether or not it took any.
 ///
@@ -130,7 +134,8 @@ impl Semaphore {
     #[must_use]
     #[track_caller]
     pub fn try_acquire_many_for(&self, permits: usize, timeout: Duration) -> bool {
-        self.raw.take(narrow(permits)) || self.acquire_slow(permits, Some(Deadline::after(timeout)))
+        self.raw.take(narrow(permits))
+            || self.acquire_slow(permits, Some(Deadline::after(timeout)).into())
     }
 
     /// [`acquire_many`](Self::acquire_many) until `timeout`. False means that it took
@@ -139,7 +144,8 @@ impl Semaphore {
     #[must_use]
     #[track_caller]
     pub fn try_acquire_many_until(&self, permits: usize, timeout: Instant) -> bool {
-        self.raw.take(narrow(permits)) || self.acquire_slow(permits, Some(deadline_at(timeout)))
+        self.raw.take(narrow(permits))
+            || self.acquire_slow(permits, Some(deadline_at(timeout)).into())
     }
 
     /// Adds a permit.
@@ -242,11 +248,54 @@ impl Semaphore {
         Some(self.held(permits))
     }
 
+    /// [`permit`](Self::permit) until `cancel` is cancelled or `deadline` comes.
+    #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
+    pub fn permit_cancellable(
+        &self,
+        cancel: &Cancel,
+        deadline: Option<Instant>,
+    ) -> Result<SemaphorePermit<'_>, WaitError> {
+        self.permit_many_cancellable(1, cancel, deadline)
+    }
+
+    /// [`permit_many`](Self::permit_many) until `cancel` is cancelled or `deadline` comes. A wait
+    /// that fails takes none.
+    #[track_caller]
+    pub fn permit_many_cancellable(
+        &self,
+        permits: usize,
+        cancel: &Cancel,
+        deadline: Option<Instant>,
+    ) -> Result<SemaphorePermit<'_>, WaitError> {
+        let until = cancel.until(deadline)?;
+        match self.raw.take(narrow(permits)) || self.acquire_slow(permits, until) {
+            true => Ok(self.held(permits)),
+            false => Err(cancel.error()),
+        }
+    }
+
+    /// [`permit`](Self::permit) for a task, on any executor. Dropping the future takes no permit.
+    ///
+    /// A woken future that is never polled again holds nobody up, since the newest waiter is woken
+    /// with it. If that is such a future too, the rest wait until the semaphore is next released.
+    #[cfg(feature = "async")]
+    pub async fn permit_async(&self) -> SemaphorePermit<'_> {
+        if !self.raw.take(1) {
+            self.raw.acquire_async().await;
+        }
+        SemaphorePermit {
+            semaphore: self,
+            permits: 1,
+            noted: Noted::NONE,
+        }
+    }
+
     /// Returns whether it took `permits` before the deadline.
     #[inline]
     #[track_caller]
     pub(crate) fn acquire_deadline(&self, permits: usize, deadline: Option<Deadline>) -> bool {
-        self.raw.take(narrow(permits)) || self.acquire_slow(permits, deadline)
+        self.raw.take(narrow(permits)) || self.acquire_slow(permits, deadline.into())
     }
 
     /// Adds `permits`, or none and returns false if the count would overflow.
@@ -257,13 +306,13 @@ impl Semaphore {
 
     #[cold]
     #[track_caller]
-    fn acquire_slow(&self, permits: usize, deadline: Option<Deadline>) -> bool {
+    fn acquire_slow(&self, permits: usize, until: Until<'_>) -> bool {
         assert!(
             permits <= Self::MAX_PERMITS,
             "a request for {permits} permits, more than Semaphore::MAX_PERMITS, can never be met"
         );
-        let wait = || self.raw.acquire_slow(narrow(permits), deadline);
-        hooks::waiting(self, Kind::Permit, deadline.is_some(), wait)
+        let wait = || self.raw.acquire_slow(narrow(permits), until);
+        hooks::waiting(self, Kind::Permit, until.can_end(), wait)
     }
 
     #[inline]

@@ -23,27 +23,37 @@
 //! as long as each waiter that gets its permits has starved. Permits that are too few for a
 //! starving request are saved from younger ones, as a writer bars new readers.
 //!
+//! # Why a future that is not polled holds nobody up
+//!
+//! It stays `coming` for ever. So while a task is among those, each `serve` that leaves permits
+//! free also wakes the newest waiter, as a *stand-by*: see `wait::task`. That one competes as a
+//! newcomer does.
+//!
 //! # Why the next owner may free it
 //!
 //! A release that goes on to drop the guard has published its permits while some
 //! waiter was queued, and no waiter returns before the guard is dropped.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use futexkit_sys::os;
 use futexkit_sys::os::sync::{AtomicU32, hint};
 
-use crate::futex::{Deadline, TimedWaitOutcome as Slept};
-use crate::wait::attempt::{self, Attempt};
+use crate::futex::TimedWaitOutcome as Slept;
+use crate::wait::attempt::{self, Attempt, Limit};
 use crate::wait::clock::Nanos;
 use crate::wait::queue::{Batch, Locked, Pick, WaitQueue};
 use crate::wait::spin;
+use crate::wait::until::Until;
 
 pub(super) const PERMITS: u32 = QUEUED - 1;
 const QUEUED: u32 = 1 << 30;
 const RESERVED: u32 = 1 << 31;
+/// In `coming`: a task is among them.
+const TASK: u32 = 1 << 31;
 
-pub(super) struct Raw {
+pub(crate) struct Raw {
     waiters: WaitQueue<Request>,
     word: AtomicU32,
     /// The permits that woken waiters are on their way to ask for. The guard orders it. It may be
@@ -52,9 +62,41 @@ pub(super) struct Raw {
 }
 
 /// What a waiter wants.
-struct Request {
+pub(super) struct Request {
     permits: u32,
     since: Nanos,
+    /// Set by its claimer.
+    stands_by: hint::AtomicBool,
+}
+
+impl Request {
+    pub(super) fn new(permits: u32, attempt: &mut Attempt) -> Self {
+        Self {
+            permits,
+            since: attempt.since(),
+            stands_by: hint::AtomicBool::new(false),
+        }
+    }
+
+    /// How its sleep has ended.
+    pub(super) fn slept(&self, claimed: bool) -> Slept {
+        match claimed {
+            true if self.stands_by.load(Relaxed) => Slept::Interrupted,
+            true => Slept::Woken,
+            false => Slept::TimedOut,
+        }
+    }
+}
+
+/// A waiter's next sleep.
+pub(super) struct Sleep<'a> {
+    pub(super) waiters: Locked<'a, Request>,
+    /// How many of them are ahead of it.
+    pub(super) ahead: u32,
+    /// To be woken once it has joined them.
+    pub(super) batch: Batch<Request>,
+    /// Set if it gives way.
+    pub(super) limit: Option<Limit>,
 }
 
 #[inline]
@@ -63,7 +105,7 @@ fn has_room(word: u32, permits: u32) -> bool {
 }
 
 impl Raw {
-    pub(super) const fn new(permits: u32) -> Self {
+    pub(crate) const fn new(permits: u32) -> Self {
         Self {
             waiters: WaitQueue::new(),
             word: AtomicU32::new(permits),
@@ -78,7 +120,7 @@ impl Raw {
 
     /// The fast path. Unlike `try_acquire` it believes a `RESERVED` that may be stale.
     #[inline]
-    pub(super) fn take(&self, permits: u32) -> bool {
+    pub(crate) fn take(&self, permits: u32) -> bool {
         let minus =
             |word| (word & RESERVED == 0 && word & PERMITS >= permits).then(|| word - permits);
         os::prefetch_for_update(&self.word);
@@ -87,7 +129,7 @@ impl Raw {
     }
 
     #[inline]
-    pub(super) fn try_acquire(&self, permits: u32) -> bool {
+    pub(crate) fn try_acquire(&self, permits: u32) -> bool {
         self.take(permits) || self.permits() >= permits && self.barge(permits)
     }
 
@@ -109,7 +151,7 @@ impl Raw {
 
     /// Returns false, having changed nothing, if the count would overflow.
     #[inline]
-    pub(super) fn release(&self, permits: u32) -> bool {
+    pub(crate) fn release(&self, permits: u32) -> bool {
         let plus = |word| (word & QUEUED == 0 && has_room(word, permits)).then(|| word + permits);
         os::prefetch_for_update(&self.word);
         loop {
@@ -136,7 +178,8 @@ impl Raw {
     }
 
     #[cold]
-    pub(super) fn acquire_slow(&self, permits: u32, deadline: Option<Deadline>) -> bool {
+    pub(crate) fn acquire_slow(&self, permits: u32, until: Until<'_>) -> bool {
+        let deadline = until.deadline;
         let mut attempt = Attempt::new(deadline);
         if self.word.load(Relaxed) & QUEUED != 0 {
             spin::take_turns(deadline);
@@ -155,14 +198,30 @@ impl Raw {
             return true;
         }
         loop {
-            if let Some(acquired) = self.take_or_sleep(permits, &mut attempt) {
-                return acquired;
+            let sleep = match self.take_or_queue(permits, &mut attempt) {
+                Break(acquired) => return acquired,
+                Continue(sleep) => sleep,
+            };
+            let request = Request::new(permits, &mut attempt);
+            sleep.waiters.wait_at(sleep.ahead, request, |waiter| {
+                sleep.batch.wake();
+                attempt.sleep_by(sleep.limit, |deadline| {
+                    let claimed = until.with(deadline).park(waiter);
+                    waiter.wish().slept(claimed)
+                });
+            });
+            if until.is_cancelled() {
+                attempt.give_up();
             }
         }
     }
 
-    /// Ends the wait, or sleeps once in the queue and returns `None`.
-    fn take_or_sleep(&self, permits: u32, attempt: &mut Attempt) -> Option<bool> {
+    /// Ends the wait and says whether it took the permits, or returns with the guard held.
+    pub(super) fn take_or_queue(
+        &self,
+        permits: u32,
+        attempt: &mut Attempt,
+    ) -> ControlFlow<bool, Sleep<'_>> {
         let (woken, since) = (attempt.was_woken(), attempt.since());
         let mut pool = self.freeze();
         let queued = pool.waiters.len();
@@ -177,26 +236,34 @@ impl Raw {
         if taken || !attempt.in_time() {
             pool.waiters.flag &= queued != 0 && starving && taken;
             pool.finish();
-            return Some(taken);
+            return Break(taken);
         }
         pool.waiters.flag |= starving;
         // Others may have taken what woken waiters were to have. Those are not waited for.
         pool.coming = pool.coming.min(pool.permits);
+        // One that gives way is back soon, so it stands by itself.
+        pool.has_stand_by = limit.is_some();
         let batch = pool.serve(true);
         let is_older = |other: &&Request| other.since <= since;
         let ahead = match pool.waiters.last().filter(is_older) {
             Some(_) => pool.waiters.len(),
             None => pool.waiters.wishes().take_while(is_older).count() as u32,
         };
-        pool.waiters
-            .wait_at(ahead, Request { permits, since }, |waiter| {
-                batch.wake();
-                attempt.sleep_by(limit, |deadline| match waiter.park(deadline) {
-                    true => Slept::Woken,
-                    false => Slept::TimedOut,
-                });
-            });
-        None
+        Continue(Sleep {
+            waiters: pool.waiters,
+            ahead,
+            batch,
+            limit,
+        })
+    }
+
+    /// Counts out a future that has left the queue for good, whether or not it was woken.
+    #[cfg(feature = "async")]
+    pub(super) fn abandon(&self, permits: u32) {
+        let mut pool = self.freeze();
+        pool.coming = pool.coming.saturating_sub(permits);
+        pool.waiters.flag = false;
+        pool.finish();
     }
 
     /// Takes the guard, and stops the fast paths.
@@ -212,7 +279,9 @@ impl Raw {
             raw: self,
             waiters,
             permits,
-            coming,
+            coming: coming & !TASK,
+            awaits_task: coming & TASK != 0,
+            has_stand_by: false,
         }
     }
 }
@@ -223,6 +292,8 @@ struct Pool<'a> {
     waiters: Locked<'a, Request>,
     permits: u32,
     coming: u32,
+    awaits_task: bool,
+    has_stand_by: bool,
 }
 
 impl Pool<'_> {
@@ -249,25 +320,38 @@ impl Pool<'_> {
         batch.wake();
     }
 
+    #[cold]
+    fn stand_by(&mut self) -> Batch<Request> {
+        let free = self.permits;
+        if free == 0 || self.is_saved_from(Nanos::MAX) {
+            return Batch::EMPTY;
+        }
+        let newest = self.waiters.claim_newest(|it, _| it.permits <= free);
+        (newest.wishes()).for_each(|it| it.stands_by.store(true, Relaxed));
+        newest
+    }
+
     /// Claims the waiters that the permits cover, and publishes the word. `joining` says that the
     /// caller will queue before it drops the guard.
     fn serve(&mut self, joining: bool) -> Batch<Request> {
         let queued = self.waiters.len();
         let (mut spare, mut interrupted, mut saving) =
             (self.permits.saturating_sub(self.coming), 0, false);
-        let batch = self.waiters.claim(|waiter| {
-            let Request { permits, since } = waiter.wish;
+        let mut awaits_task = self.awaits_task && self.coming != 0;
+        let mut batch = self.waiters.claim(|request, sleeper| {
+            let Request { permits, since, .. } = *request;
             if spare == 0 {
                 Pick::Stop
             } else if permits > spare {
                 saving = attempt::is_starving(since, queued);
                 if saving { Pick::Stop } else { Pick::Skip }
-            } else if queued > 1 && waiter.parker.is_interrupted() {
+            } else if queued > 1 && sleeper.parker.is_interrupted() {
                 // It may be paused for long, so it must not use up the others' wake.
                 interrupted += u64::from(permits);
                 Pick::Take
             } else {
                 spare -= permits;
+                awaits_task |= sleeper.is_task();
                 Pick::Take
             }
         });
@@ -276,10 +360,11 @@ impl Pool<'_> {
             .wishes()
             .map(|request| u64::from(request.permits))
             .sum();
-        self.raw.coming.store(
-            self.coming + woken.saturating_sub(interrupted) as u32,
-            Relaxed,
-        );
+        let coming = self.coming + woken.saturating_sub(interrupted) as u32;
+        (self.raw.coming).store(coming | if awaits_task { TASK } else { 0 }, Relaxed);
+        if awaits_task && !self.has_stand_by {
+            batch = self.stand_by().and(batch);
+        }
         self.waiters.flag |= saving;
         let queued = if joining || self.waiters.len() != 0 {
             QUEUED

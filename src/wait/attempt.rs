@@ -86,6 +86,11 @@ impl Attempt {
         (self.first_sleep).is_some_and(|since| is_starving(since, waiters))
     }
 
+    /// Acts as if the deadline had come.
+    pub(crate) fn give_up(&mut self) {
+        self.in_time = false;
+    }
+
     /// Counts the wait from now on.
     pub(crate) fn restart(&mut self) {
         self.first_sleep = Some(clock::now());

@@ -13,8 +13,12 @@ pub(crate) mod lead;
 pub(crate) mod parker;
 pub(crate) mod policy;
 pub(crate) mod queue;
+pub(crate) mod sleeper;
 pub(crate) mod spin;
+#[cfg(feature = "async")]
+pub(crate) mod task;
 mod tuning;
+pub(crate) mod until;
 
 use std::num::NonZeroU32;
 use std::time::Instant;

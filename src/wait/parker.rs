@@ -3,8 +3,8 @@
 //! | State | Meaning | Leaves it |
 //! |---|---|---|
 //! | `IDLE` | No park is announced; an unpark is refused | owner: `announce` |
-//! | `ANNOUNCED` | The owner will park, or waits awake | owner: `wait`, `doze`, `withdraw`; anyone: `unpark` |
-//! | `ASLEEP` | The owner is in the kernel, or may be | owner: `withdraw`; anyone: `unpark` |
+//! | `ANNOUNCED` | The owner will park, or waits awake | owner: `wait`, `doze`, `unpark_self`, `withdraw`; anyone: `unpark` |
+//! | `ASLEEP` | The owner is in the kernel, or may be | owner: `unpark_self`, `withdraw`; anyone: `unpark` |
 //! | `UNPARKED` | An unpark was delivered | owner: `withdraw` |
 //!
 //! No wake-up is lost: the owner sleeps only on `ASLEEP`, and the unpark that
@@ -71,6 +71,11 @@ impl Parker {
     /// A wake of this ends a `doze`, and is no unpark.
     pub(crate) fn address(&self) -> Address {
         self.word.address()
+    }
+
+    /// The owner's own unpark, once it knows that no other will come.
+    pub(crate) fn unpark_self(&self) {
+        self.word.store(UNPARKED, Relaxed);
     }
 
     /// Ends the announcement. Returns whether an unpark was delivered.

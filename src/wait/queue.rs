@@ -1,33 +1,23 @@
-//! A first-in, first-out queue of waiting threads, behind a guard.
+//! A first-in, first-out queue of waiting threads and tasks, behind a guard.
 //!
-//! Each node lives on its waiter's stack. A waker and a timeout race for the
-//! node's `fate`, and the winner takes the node out of the queue:
-//!
-//! | Fate | Meaning | The node stays alive until |
-//! |---|---|---|
-//! | `WAITING` | In the queue | its fate is decided |
-//! | `CLAIMED` | A waker took it out and owes it an unpark | that unpark: the waiter waits for it, deadline or not |
-//! | `LEAVING` | Its waiter gave up; wakers pass over it | the waiter has taken it out, under the guard |
+//! Each node lives on its waiter's stack, or in its pinned future, and points to a [`Sleeper`].
+//! Wakers race for the sleeper's fate, and the winner takes the node out of the queue. They pass
+//! over a node whose fate is decided: its waiter takes that one out itself, under the guard.
 //!
 //! No wake-up is lost: a waiter announces its park before the guard is dropped,
 //! and a waker finds it only under the guard, so the unpark is always delivered.
 //! A claimed waiter never touches the queue again, and wakers drop the guard
 //! before they unpark, so a woken thread may free the queue unless another is still
-//! inside a wait, as a `LEAVING` one is.
+//! inside a wait, as one that has timed out is.
 
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr;
-use std::sync::atomic::Ordering::Relaxed;
 
-use futexkit_sys::os::sync::{AtomicU32, Cell};
+use futexkit_sys::os::{self, sync::Cell};
 
 use super::guard::{Guard, Summary};
-use super::parker::Parker;
+use super::sleeper::{Sleeper, Wakers};
 use crate::futex::Deadline;
-
-const WAITING: u32 = 0;
-const CLAIMED: u32 = 1;
-const LEAVING: u32 = 2;
 
 /// A queue whose waiters each carry a `T` for wakers to read.
 #[repr(C)]
@@ -43,7 +33,7 @@ pub(crate) struct WaitQueue<T = ()> {
 // SAFETY: `len`, `head` and the nodes' links are used only under the guard, and other
 // threads get only a shared reference to a `T`.
 unsafe impl<T: Sync> Sync for WaitQueue<T> {}
-// SAFETY: waiters borrow the queue, so one that can be moved has no nodes.
+// SAFETY: no node points to the queue. One that can be moved has only those of forgotten futures.
 unsafe impl<T: Sync> Send for WaitQueue<T> {}
 
 // A waiter that unwinds takes its node out first, so a panic leaves nothing half done.
@@ -51,13 +41,19 @@ impl<T> UnwindSafe for WaitQueue<T> {}
 impl<T> RefUnwindSafe for WaitQueue<T> {}
 
 pub(crate) struct Node<T> {
-    pub(crate) parker: Parker,
-    fate: AtomicU32,
+    /// It is alive while the node is queued or claimed.
+    sleeper: Cell<*const Sleeper>,
+    is_claimed: Cell<bool>,
     /// Ring links while queued. Once claimed, `next` is the rest of its batch.
     next: Cell<*const Node<T>>,
     previous: Cell<*const Node<T>>,
     pub(crate) wish: T,
 }
+
+// SAFETY: the pointers are followed only under a queue's guard, or by the claimer.
+unsafe impl<T: Send> Send for Node<T> {}
+// SAFETY: as above.
+unsafe impl<T: Sync> Sync for Node<T> {}
 
 impl<T> WaitQueue<T> {
     pub(crate) const fn new() -> Self {
@@ -74,16 +70,13 @@ impl<T> WaitQueue<T> {
         &self.guard
     }
 
-    /// Returns false if a thread waits. Otherwise it waits until the `LEAVING` nodes are
+    /// Returns false if a thread waits. Otherwise it waits until those that gave up are
     /// gone, after which nobody touches the queue. They owe it no wake-up, so it polls,
     /// asleep in case they need its CPU.
     pub(crate) fn retire(&self) -> bool {
         loop {
             let waiters = self.lock();
-            if waiters
-                .nodes()
-                .any(|node| node.fate.load(Relaxed) == WAITING)
-            {
+            if waiters.sleepers().any(Sleeper::is_waiting) {
                 return false;
             } else if waiters.len == 0 {
                 return true;
@@ -133,24 +126,42 @@ impl<'a, T> Locked<'a, T> {
 
     /// `wait_with`, behind only `ahead` of the waiters.
     pub(crate) fn wait_at<U>(
-        mut self,
+        self,
         ahead: u32,
         wish: T,
         body: impl FnOnce(&mut Waiter<'_, T>) -> U,
     ) -> U {
-        let node = Node::new(wish);
-        let (queue, ahead) = (ptr::from_ref(self.queue), ahead.min(self.len));
-        self.insert(ahead, &node);
-        node.parker.announce();
-        drop(self);
-        body(&mut Waiter {
-            queue,
-            node: &node,
-            claimed: None,
-        })
+        // Side by side, as a waker needs both.
+        let (sleeper, node) = &(Sleeper::thread(), Node::new(wish));
+        // SAFETY: the node is new, and `body` only borrows the waiter, which is dropped here.
+        body(&mut unsafe { self.join(ahead, node, sleeper) })
     }
 
-    /// How many nodes are queued, `LEAVING` ones too.
+    /// Queues `node` behind at most `ahead` others, and drops the guard.
+    ///
+    /// # Safety
+    ///
+    /// `node` is in no queue. It and `sleeper` are neither moved nor freed unless the result has been
+    /// dropped, and the queue outlives that drop, unless it has claimed the node.
+    pub(crate) unsafe fn join<'n>(
+        mut self,
+        ahead: u32,
+        node: &'n Node<T>,
+        sleeper: &'n Sleeper,
+    ) -> Waiter<'n, T> {
+        node.sleeper.set(sleeper);
+        node.is_claimed.set(false);
+        self.insert(ahead.min(self.len), node);
+        Waiter {
+            queue: self.queue,
+            node,
+            sleeper,
+            generation: os::generation(),
+            claimed: None,
+        }
+    }
+
+    /// How many nodes are queued, those that have given up too.
     pub(crate) fn len(&self) -> u32 {
         self.len
     }
@@ -166,34 +177,61 @@ impl<'a, T> Locked<'a, T> {
         unsafe { self.head.as_ref().map(|head| &(*head.previous.get()).wish) }
     }
 
-    pub(crate) fn nodes(&self) -> impl Iterator<Item = &Node<T>> {
+    fn nodes(&self) -> impl Iterator<Item = &Node<T>> {
         // SAFETY: queued nodes are alive while we hold the guard.
         unsafe { Node::chain(self.head) }.take(self.len as usize)
     }
 
+    /// Their sleepers.
+    pub(crate) fn sleepers(&self) -> impl Iterator<Item = &Sleeper> {
+        // SAFETY: as in `nodes`.
+        self.nodes().map(|node| unsafe { &*node.sleeper.get() })
+    }
+
     /// Claims the thread that has waited longest, if any.
     pub(crate) fn claim_first(&mut self) -> Batch<T> {
-        self.claim(|_| Pick::Last)
+        self.claim(|_, _| Pick::Last)
     }
 
     /// Offers each waiter to `pick`, oldest first, and claims those that it takes.
     /// A waiter that times out in between is not claimed after all.
-    pub(crate) fn claim(&mut self, mut pick: impl FnMut(&Node<T>) -> Pick) -> Batch<T> {
+    pub(crate) fn claim(&mut self, pick: impl FnMut(&T, &Sleeper) -> Pick) -> Batch<T> {
+        self.claim_from(self.head, |node| node.next.get(), pick)
+    }
+
+    /// Claims the newest waiter that `fits`, if any.
+    pub(crate) fn claim_newest(&mut self, fits: impl Fn(&T, &Sleeper) -> bool) -> Batch<T> {
+        let newest = self.nodes().next().map(|head| head.previous.get());
+        let pick = |wish: &T, sleeper: &Sleeper| match fits(wish, sleeper) {
+            true => Pick::Last,
+            false => Pick::Skip,
+        };
+        self.claim_from(newest.unwrap_or(ptr::null()), |it| it.previous.get(), pick)
+    }
+
+    #[inline]
+    fn claim_from(
+        &mut self,
+        mut cursor: *const Node<T>,
+        step: impl Fn(&Node<T>) -> *const Node<T>,
+        mut pick: impl FnMut(&T, &Sleeper) -> Pick,
+    ) -> Batch<T> {
         let mut batch = Batch::EMPTY;
         let mut batch_tail: *const Node<T> = ptr::null();
-        // SAFETY: queued nodes are alive while we hold the guard, and claimed ones
-        // until the batch unparks them.
+        // SAFETY: queued nodes and their sleepers are alive while we hold the guard, and claimed
+        // ones until the batch unparks them.
         unsafe {
-            let mut cursor = self.head;
             for _ in 0..self.len {
                 let (this, node) = (cursor, &*cursor);
-                cursor = node.next.get();
-                let choice = pick(node);
+                let sleeper = &*node.sleeper.get();
+                cursor = step(node);
+                let choice = pick(&node.wish, sleeper);
                 if choice == Pick::Stop {
                     return batch;
                 }
-                if choice != Pick::Skip && node.decide(CLAIMED) {
+                if choice != Pick::Skip && sleeper.claim() {
                     self.unlink(node);
+                    node.is_claimed.set(true);
                     node.next.set(ptr::null());
                     match batch_tail.as_ref() {
                         Some(last) => last.next.set(this),
@@ -269,8 +307,8 @@ pub(crate) enum Pick {
 impl<T> Node<T> {
     pub(crate) fn new(wish: T) -> Self {
         Self {
-            parker: Parker::new(),
-            fate: AtomicU32::new(WAITING),
+            sleeper: Cell::new(ptr::null()),
+            is_claimed: Cell::new(false),
             next: Cell::new(ptr::null()),
             previous: Cell::new(ptr::null()),
             wish,
@@ -293,65 +331,82 @@ impl<T> Node<T> {
             Some(*last.insert(node))
         })
     }
-
-    /// Relaxed: it only picks a winner. The guard and the unpark order the rest.
-    fn decide(&self, fate: u32) -> bool {
-        self.fate
-            .compare_exchange(WAITING, fate, Relaxed, Relaxed)
-            .is_ok()
-    }
 }
 
-/// A thread's place in the queue. It keeps the node alive for as long as others
-/// can reach it, even if the thread unwinds.
+/// A place in a queue. It keeps the node alive for as long as others can reach it, even if the
+/// thread unwinds or the future is dropped.
 pub(crate) struct Waiter<'a, T> {
     /// Not a reference: the queue may be freed once a waker has claimed the node.
     queue: *const WaitQueue<T>,
     node: &'a Node<T>,
+    sleeper: &'a Sleeper,
+    /// A future can live through a fork, after which the queue has forgotten its node.
+    generation: u32,
     /// `None` until the wait is over.
     claimed: Option<bool>,
 }
 
-impl<T> Waiter<'_, T> {
-    /// Returns whether a waker claimed this thread before the deadline. Call it once.
+// SAFETY: it stands for shared references to a queue, a node and a sleeper, which are all `Sync`.
+unsafe impl<T: Sync> Send for Waiter<'_, T> {}
+
+impl<'a, T> Waiter<'a, T> {
+    /// Returns whether a waker claimed this node before the deadline.
     pub(crate) fn park(&mut self, deadline: Option<Deadline>) -> bool {
-        let claimed = self.node.parker.wait(deadline) || self.give_up();
-        *self.claimed.insert(claimed)
+        self.finish(self.sleeper.parker.wait(deadline))
     }
 
     /// `park`, for a thread that has had its time awake.
     pub(crate) fn sleep(&mut self, deadline: Option<Deadline>) -> bool {
-        let parker = &self.node.parker;
-        let claimed = parker.is_unparked() || parker.sleep(deadline) || self.give_up();
+        let parker = &self.sleeper.parker;
+        self.finish(parker.is_unparked() || parker.sleep(deadline))
+    }
+
+    /// Ends the wait now. Returns whether a waker has claimed this node.
+    pub(crate) fn leave(&mut self) -> bool {
+        self.finish(false)
+    }
+
+    pub(crate) fn wish(&self) -> &'a T {
+        &self.node.wish
+    }
+
+    pub(crate) fn sleeper(&self) -> &'a Sleeper {
+        self.sleeper
+    }
+
+    /// Whether it joined in a parent process.
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.generation != os::generation()
+    }
+
+    #[inline]
+    fn finish(&mut self, is_unparked: bool) -> bool {
+        let claimed = match self.claimed {
+            Some(claimed) => claimed,
+            None => is_unparked && self.node.is_claimed.get() || self.give_up(),
+        };
         *self.claimed.insert(claimed)
     }
 
-    pub(crate) fn node(&self) -> &Node<T> {
-        self.node
-    }
-
-    /// Whether `park` would return true at once.
-    pub(crate) fn is_unparked(&self) -> bool {
-        self.node.parker.is_unparked()
-    }
-
-    /// Leaves the queue. If a waker was first, waits for its unpark and returns true.
+    /// Leaves the queue, unless a waker was first. Returns whether one was.
     #[cold]
     fn give_up(&self) -> bool {
-        if self.node.decide(LEAVING) {
-            // SAFETY: no waker has claimed the node, and a queue outlives the nodes that are in it.
-            unsafe { &*self.queue }.lock().unlink(self.node);
-            return false;
+        if self.is_inherited() {
+            return self.node.is_claimed.get();
         }
-        self.node.parker.wait(None)
+        self.sleeper.give_up();
+        let claimed = self.node.is_claimed.get();
+        if !claimed {
+            // SAFETY: no waker has claimed the node, so the queue is alive: see `join`.
+            unsafe { &*self.queue }.lock().unlink(self.node);
+        }
+        claimed
     }
 }
 
 impl<T> Drop for Waiter<'_, T> {
     fn drop(&mut self) {
-        if self.claimed.is_none() {
-            self.give_up();
-        }
+        self.leave();
     }
 }
 
@@ -362,7 +417,7 @@ pub(crate) struct Batch<T> {
 }
 
 impl<T> Batch<T> {
-    const EMPTY: Self = Self { first: ptr::null() };
+    pub(crate) const EMPTY: Self = Self { first: ptr::null() };
 
     pub(crate) fn is_empty(&self) -> bool {
         self.first.is_null()
@@ -377,15 +432,34 @@ impl<T> Batch<T> {
         unsafe { Node::chain(self.first) }.map(|node| &node.wish)
     }
 
-    /// Unparks every waiter.
+    /// Both batches as one. A task's waker may wait for any node that is still owed its unpark, so
+    /// two must not be woken one after the other.
+    pub(crate) fn and(self, other: Self) -> Self {
+        // SAFETY: as in `wishes`.
+        match unsafe { Node::chain(self.first) }.last() {
+            Some(last) => last.next.set(other.first),
+            None => return other,
+        }
+        self
+    }
+
+    /// Unparks every waiter, and then calls the tasks' wakers. Hold no guard or lock of a queue.
+    #[inline]
     pub(crate) fn wake(self) {
+        if !self.is_empty() {
+            self.wake_some();
+        }
+    }
+
+    fn wake_some(self) {
+        let mut wakers = Wakers::default();
         let mut next = self.first;
         while !next.is_null() {
-            // SAFETY: a claimed node is alive until this, its only unpark.
+            // SAFETY: a claimed node and its sleeper are alive until this, their only unpark.
             unsafe {
-                let node = next;
-                next = (*node).next.get();
-                Parker::unpark(&raw const (*node).parker);
+                let sleeper = (*next).sleeper.get();
+                next = (*next).next.get();
+                Sleeper::unpark(sleeper, &mut wakers);
             }
         }
     }

@@ -22,11 +22,13 @@ pub enum Question {
     Rest,
     /// Wake only the new owner; or those behind it too.
     Lead,
+    /// A `Select` tries two operations in the order given; or in the other.
+    Order,
 }
 
 impl Question {
     /// Each, with the function that asks it.
-    const ALL: [(Self, &str); 7] = [
+    const ALL: [(Self, &str); 8] = [
         (Self::Spin, "::until"),
         (Self::Nap, "::take_turns"),
         (Self::Starving, "::is_starving"),
@@ -34,6 +36,7 @@ impl Question {
         (Self::TryGivesWay, "::give_way_while"),
         (Self::Rest, "::rests"),
         (Self::Lead, "::places"),
+        (Self::Order, "::below"),
     ];
 
     /// A closure's type is named after the function that it is in.
