@@ -191,6 +191,52 @@ fn read_mostly_suite_has_every_share_of_writes() {
 }
 
 #[test]
+fn channel_suite_has_std_wherever_one_receiver_will_do() {
+    let (text, json) = bench("--suite channel --runs 1");
+    assert!(!text.contains("NaN"), "{text}");
+    assert_eq!(items(&json["cells"]).len(), 13);
+    for cell in items(&json["cells"]) {
+        let (name, locks) = (
+            cell["name"].as_str().unwrap(),
+            names(&cell["results"], "lock"),
+        );
+        assert_eq!(locks[0], "futexkit");
+        let many_receivers = name.contains("x4") || name.contains("x32");
+        assert_eq!(locks.contains(&"std"), !many_receivers, "{name}");
+        assert!(
+            items(&cell["results"])
+                .iter()
+                .all(|lock| lock["wait_ns"].is_object())
+        );
+    }
+}
+
+#[test]
+fn async_suite_races_tokio_or_says_that_it_needs_it() {
+    if !futexkit_workloads::contenders()
+        .iter()
+        .any(|lock| lock.name == "tokio")
+    {
+        let scratch = TempDir::new().unwrap();
+        return assert_refused(scratch.path(), "bench --suite async", "--features tokio");
+    }
+    let (_, json) = bench("--suite async --runs 1");
+    assert_eq!(items(&json["cells"]).len(), 8);
+    for cell in items(&json["cells"]) {
+        let locks = names(&cell["results"], "lock");
+        assert!(
+            locks[0] == "futexkit" && locks.contains(&"tokio"),
+            "{locks:?}"
+        );
+        assert!(
+            items(&cell["results"])
+                .iter()
+                .all(|lock| lock["wait_ns"].is_object())
+        );
+    }
+}
+
+#[test]
 fn a_busy_neighbour_is_reported_and_rounds_are_repeated_within_bounds() {
     let cpu = futexkit_workloads::allowed_cpus().unwrap()[0].to_string();
     let scratch = TempDir::new().unwrap();

@@ -3,6 +3,7 @@
 use crate::{
     Contention, Error, Exchange, Mix, Plan, Primitive, Process, Reads, Scene, Server, Tail,
 };
+use crate::{TASK_WORKERS, Tasks, Traffic};
 
 /// The runs whose median is std's capacity. Trades time against a steady load.
 const CAPACITY_RUNS: usize = 3;
@@ -24,6 +25,10 @@ pub enum Workload {
     Server(Server),
     /// A few of them risk long waits.
     Tail(Primitive, Tail),
+    /// They pass items through channels.
+    Channel(Traffic),
+    /// They run async tasks.
+    Async(Tasks),
 }
 
 /// The figure by which a cell ranks the locks. Lower is better.
@@ -92,6 +97,8 @@ impl Cell {
             Workload::Condvar(load) => load.threads(),
             Workload::Server(server) => server.threads(),
             Workload::Tail(_, tail) => tail.threads(),
+            Workload::Channel(load) => load.senders + load.receivers,
+            Workload::Async(tasks) => tasks.count().min(TASK_WORKERS),
         }
     }
 

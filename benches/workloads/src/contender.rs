@@ -1,11 +1,12 @@
 //! A lock, with the workloads compiled for it.
 
 use crate::affinity::{move_to_cpu, on_one_cpu};
+use crate::channel::{self, Channel};
 use crate::child::in_child;
 use crate::erased::{self, NewGate, NewHold, NewQueue};
 use crate::locks::{PRELOAD, SPIN_OFF, linkage};
 use crate::{Cell, Contention, Error, Exchange, Lock, Mix, Plan, ReadWrite};
-use crate::{Primitive, server, tail};
+use crate::{Primitive, Server, Tasks, Traffic, server, tail};
 use crate::{Process, Reads, TimedWait, calls, read_mostly, service};
 use crate::{Sample, Scene, Wait, Workload, condvar, mutex, rwlock};
 
@@ -37,6 +38,11 @@ pub struct Contender {
     queue: Option<NewQueue>,
     gate: Option<NewGate>,
     holds: [Option<NewHold>; Primitive::COUNT],
+    channel: Option<Runner<Traffic>>,
+    many_receivers: bool,
+    channel_queue: Option<NewQueue>,
+    task_locks: Option<Runner<Tasks>>,
+    task_channel: Option<Runner<Traffic>>,
 }
 
 impl Contender {
@@ -54,6 +60,11 @@ impl Contender {
             queue: None,
             gate: None,
             holds: [None; Primitive::COUNT],
+            channel: None,
+            many_receivers: false,
+            channel_queue: None,
+            task_locks: None,
+            task_channel: None,
         }
     }
 
@@ -114,6 +125,34 @@ impl Contender {
         self
     }
 
+    /// Adds a channel, and the way to use it as a server's queue.
+    pub(crate) fn and_channel<C: Channel>(mut self, queue: NewQueue) -> Self {
+        self.channel = Some(channel::run::<C>);
+        self.many_receivers = C::MANY_RECEIVERS;
+        self.channel_queue = Some(queue);
+        self
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(crate) fn and_task_locks<L: crate::tasks::run::Locks>(mut self) -> Self {
+        self.task_locks = Some(crate::tasks::run::locks::<L>);
+        self
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(crate) fn and_task_channel<C: crate::tasks::run::Channel>(mut self) -> Self {
+        self.task_channel = Some(crate::tasks::run::channel::<C>);
+        self
+    }
+
+    fn queue_for(&self, server: Server) -> Option<NewQueue> {
+        if server.channels {
+            self.channel_queue
+        } else {
+            self.queue
+        }
+    }
+
     /// Takes from `other` the workloads that this one lacks.
     pub(crate) fn or(self, other: Self) -> Self {
         Self {
@@ -125,6 +164,13 @@ impl Contender {
             queue: self.queue.or(other.queue),
             gate: self.gate.or(other.gate),
             holds: std::array::from_fn(|i| self.holds[i].or(other.holds[i])),
+            channel: self.channel.or(other.channel),
+            many_receivers: self
+                .channel
+                .map_or(other.many_receivers, |_| self.many_receivers),
+            channel_queue: self.channel_queue.or(other.channel_queue),
+            task_locks: self.task_locks.or(other.task_locks),
+            task_channel: self.task_channel.or(other.task_channel),
             ..self
         }
     }
@@ -137,8 +183,13 @@ impl Contender {
             Workload::RwLock(_) => self.rwlock.is_some(),
             Workload::ReadMostly(_) => self.read_mostly.is_some(),
             Workload::Family(scene, _) => self.family[scene as usize].is_some(),
-            Workload::Server(_) => self.queue.is_some(),
+            Workload::Server(server) => self.queue_for(server).is_some(),
             Workload::Tail(primitive, _) => self.holds[primitive as usize].is_some(),
+            Workload::Channel(load) => {
+                self.channel.is_some() && (load.receivers == 1 || self.many_receivers)
+            }
+            Workload::Async(Tasks::Channel(_)) => self.task_channel.is_some(),
+            Workload::Async(_) => self.task_locks.is_some(),
         }
     }
 
@@ -159,13 +210,20 @@ impl Contender {
             Workload::Family(scene, load) => {
                 self.family[*scene as usize].ok_or(Error::Unsupported)?(load, plan)
             }
-            Workload::Server(shape) => {
-                server::run(self.queue.ok_or(Error::Unsupported)?, *shape, plan)
-            }
+            Workload::Server(shape) => server::run(
+                self.queue_for(*shape).ok_or(Error::Unsupported)?,
+                *shape,
+                plan,
+            ),
             Workload::Tail(primitive, tail) => {
                 let hold = self.holds[*primitive as usize].ok_or(Error::Unsupported)?;
                 tail::run(*tail, hold, self.gate, plan)
             }
+            Workload::Channel(load) => self.channel.ok_or(Error::Unsupported)?(load, plan),
+            Workload::Async(Tasks::Channel(load)) => {
+                self.task_channel.ok_or(Error::Unsupported)?(load, plan)
+            }
+            Workload::Async(tasks) => self.task_locks.ok_or(Error::Unsupported)?(tasks, plan),
         };
         let run = || if cell.one_cpu { on_one_cpu(run) } else { run() };
         let spin_off = self.name == SPIN_OFF;

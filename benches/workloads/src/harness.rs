@@ -113,6 +113,13 @@ impl Sample {
     pub fn operations(&self) -> u64 {
         self.thread_operations.iter().sum()
     }
+
+    pub(crate) fn add_waits(&mut self, probe: impl Probe) {
+        match (&mut self.waits, probe.into_waits()) {
+            (Some(all), Some(waits)) => *all += waits,
+            (all, waits) => *all = waits,
+        }
+    }
 }
 
 /// Starts a cache line, and shares neither it nor its prefetched neighbour with anything else.
@@ -130,7 +137,7 @@ impl Stop {
         self.0.0.load(Relaxed)
     }
 
-    fn request(&self) {
+    pub fn request(&self) {
         self.0.0.store(true, Relaxed);
     }
 }
@@ -291,10 +298,7 @@ pub(crate) fn race<P: Probe>(
         sample.cpu += after.cpu - before.cpu;
         sample.voluntary_switches += after.voluntary - before.voluntary;
         sample.involuntary_switches += after.involuntary - before.involuntary;
-        match (&mut sample.waits, probe.into_waits()) {
-            (Some(all), Some(waits)) => *all += waits,
-            (all, waits) => *all = waits,
-        }
+        sample.add_waits(probe);
     }
     Ok(sample)
 }

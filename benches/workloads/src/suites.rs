@@ -33,6 +33,15 @@
 //!
 //! `docs/bench.md` lists their cells.
 //!
+//! # `channel` and `async`
+//!
+//! An item is eight bytes, and a count and a checksum show that each arrived once. std's channel has
+//! one receiver, so it sits out the streams with more, and in the pools its receivers are under a
+//! mutex. Senders to an unbounded channel pause while eight million items are unread.
+//!
+//! In `async`, fairness is among tasks, and CPU time is that of the whole process. A task that does
+//! not yield under the mutex yields after every 100 operations, so that all tasks get to run.
+//!
 //! # `service`
 //!
 //! A cell that the machine cannot stage is left
@@ -56,7 +65,7 @@
 
 use std::time::Duration;
 
-use crate::{Access, PRELOAD, Primitive, SPIN_OFF, Server, Tail};
+use crate::{Access, PRELOAD, Primitive, SPIN_OFF, Server, Tail, Tasks, Traffic};
 use crate::{BASELINE, Cell, Contention, Exchange, Headline, MAX_THREADS, Mix, Process, Reads};
 use crate::{SLOW_READERS, Scene, Workload, calls, service};
 
@@ -147,6 +156,18 @@ pub const SUITES: &[Suite] = &[
     Suite {
         name: "read-mostly",
         cells: read_mostly,
+        locks: SLEEPING_LOCKS,
+        introductory: false,
+    },
+    Suite {
+        name: "channel",
+        cells: channel,
+        locks: SLEEPING_LOCKS,
+        introductory: false,
+    },
+    Suite {
+        name: "async",
+        cells: tasks,
         locks: SLEEPING_LOCKS,
         introductory: false,
     },
@@ -410,6 +431,83 @@ fn read_mostly(_: usize) -> Vec<Cell> {
     [None].into_iter().chain(shares).flat_map(row).collect()
 }
 
+fn stream(senders: usize, receivers: usize, capacity: Option<usize>) -> Traffic {
+    Traffic {
+        senders,
+        receivers,
+        capacity,
+        replies: false,
+        pause: Duration::ZERO,
+        busy: 0,
+    }
+}
+
+fn round_trips() -> Traffic {
+    Traffic {
+        replies: true,
+        ..stream(1, 1, Some(1))
+    }
+}
+
+fn channel(_: usize) -> Vec<Cell> {
+    let cell = |name: &str, load| Cell::new(name, Workload::Channel(load));
+    let also_short_of_cpus = |name: &str, load| {
+        vec![
+            cell(name, load),
+            cell(&format!("{name}-busy"), Traffic { busy: 2, ..load }),
+            Cell {
+                one_cpu: true,
+                ..cell(&format!("{name}-one-cpu"), load)
+            },
+        ]
+    };
+    let paced = Traffic {
+        pause: Duration::from_micros(200),
+        ..stream(1, 1, Some(1_024))
+    };
+    let pool = |clients| Server {
+        channels: true,
+        ..pool(clients)
+    };
+    [
+        vec![
+            cell("stream-1x1", stream(1, 1, Some(1_024))),
+            cell("unbounded-4x1", stream(4, 1, None)),
+            cell("rendezvous", stream(1, 1, Some(0))),
+            cell("stream-32x32", stream(32, 32, Some(16))),
+        ],
+        also_short_of_cpus("stream-4x4", stream(4, 4, Some(16))),
+        also_short_of_cpus("reply", round_trips()),
+        vec![
+            Cell {
+                headline: Headline::Cpu,
+                sparse: true,
+                ..cell("paced", paced)
+            },
+            server_cell("pool-16-half".into(), pool(16), 50),
+            server_cell("pool-128-full".into(), pool(128), 100),
+        ],
+    ]
+    .concat()
+}
+
+fn tasks(_: usize) -> Vec<Cell> {
+    let mutex = |tasks, yields| Tasks::Mutex { tasks, yields };
+    let (tasks, permits) = (1_000, 8);
+    [
+        ("mutex-alone", mutex(1, false)),
+        ("mutex-8", mutex(8, false)),
+        ("mutex-yield-8", mutex(8, true)),
+        ("mutex-yield-1000", mutex(tasks, true)),
+        ("semaphore-1000", Tasks::Semaphore { tasks, permits }),
+        ("stream-1x1", Tasks::Channel(stream(1, 1, Some(1_024)))),
+        ("stream-4x1", Tasks::Channel(stream(4, 1, Some(16)))),
+        ("reply", Tasks::Channel(round_trips())),
+    ]
+    .map(|(name, load)| Cell::new(name, Workload::Async(load)))
+    .into()
+}
+
 /// Powers of two well short of the CPUs, then the CPUs, then twice as many.
 fn thread_counts(cpus: usize) -> Vec<usize> {
     let cpus = cpus.min(MAX_THREADS / 2);
@@ -483,6 +581,7 @@ fn pool(clients: usize) -> Server {
         stages: 1,
         workers: (clients / 4).clamp(1, 32),
         sockets: false,
+        channels: false,
         load_percent: 100,
         rate: None,
     }

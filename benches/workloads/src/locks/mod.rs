@@ -10,6 +10,7 @@
 
 #[cfg(feature = "abseil")]
 mod abseil;
+mod channels;
 mod family;
 mod foreign;
 pub(crate) mod linkage;
@@ -17,6 +18,8 @@ pub(crate) mod linkage;
 mod nsync;
 mod posix;
 mod pthread;
+#[cfg(feature = "tokio")]
+mod tasks;
 
 use std::sync as std_sync;
 use std::time::Duration;
@@ -181,6 +184,12 @@ pub const OPTIONAL_PEERS: &[(&str, &str)] = &[
     ("parking_lot-0.12", "parking_lot"),
     ("usync", "usync"),
     ("ShardedLock", "crossbeam"),
+    ("crossbeam-channel", "crossbeam"),
+    ("flume", "flume"),
+    ("kanal", "kanal"),
+    ("tokio", "tokio"),
+    ("async-lock", "tokio"),
+    ("async-channel", "tokio"),
     ("nsync", "nsync"),
     ("abseil", "abseil"),
 ];
@@ -209,12 +218,21 @@ pub fn spin_off() -> Contender {
 }
 
 pub(crate) fn of_std() -> Contender {
-    family::of_std(Contender::with_timeouts::<Std>("std", Peer))
+    channels::of_std(family::of_std(Contender::with_timeouts::<Std>("std", Peer)))
 }
 
 /// Every other lock in this build.
 pub fn contenders() -> Vec<Contender> {
     let pthread = family::of_libc(Contender::with_timeouts::<pthread::Normal>(BASELINE, Peer));
+    let futexkit = channels::ours(family::ours(Contender::named("futexkit", Ours)));
+    #[cfg(feature = "tokio")]
+    let futexkit = futexkit
+        .and_task_locks::<tasks::Ours>()
+        .and_task_channel::<tasks::Ours>();
+    #[cfg(feature = "flume")]
+    let flume = channels::of_flume(Contender::named("flume", Peer));
+    #[cfg(all(feature = "flume", feature = "tokio"))]
+    let flume = flume.and_task_channel::<tasks::Flume>();
     let mut all = vec![
         Contender::with_timeouts::<TwoPhase>("Mutex", Ours),
         Contender::with_condvar::<Bit31>("Bit31Mutex", Ours),
@@ -230,7 +248,7 @@ pub fn contenders() -> Vec<Contender> {
                 Primitive::ReadMostly,
                 erased::rwlock::<futexkit::ReadMostlyLock<Pair>>,
             ),
-        family::ours(Contender::named("futexkit", Ours)),
+        futexkit,
         pthread,
         #[cfg(target_env = "gnu")]
         Contender::with_condvar::<pthread::Adaptive>("pthread-adaptive", Peer),
@@ -246,6 +264,20 @@ pub fn contenders() -> Vec<Contender> {
         #[cfg(feature = "crossbeam")]
         Contender::named("ShardedLock", Peer)
             .and_read_mostly::<crossbeam_utils::sync::ShardedLock<Pair>>(),
+        #[cfg(feature = "crossbeam")]
+        channels::of_crossbeam(Contender::named("crossbeam-channel", Peer)),
+        #[cfg(feature = "flume")]
+        flume,
+        #[cfg(feature = "kanal")]
+        channels::of_kanal(Contender::named("kanal", Peer)),
+        #[cfg(feature = "tokio")]
+        Contender::named("tokio", Peer)
+            .and_task_locks::<tasks::Tokio>()
+            .and_task_channel::<tasks::Tokio>(),
+        #[cfg(feature = "tokio")]
+        Contender::named("async-lock", Peer).and_task_locks::<tasks::Smol>(),
+        #[cfg(feature = "tokio")]
+        Contender::named("async-channel", Peer).and_task_channel::<tasks::Smol>(),
         #[cfg(feature = "nsync")]
         Contender::with_condvar::<nsync::Nsync>("nsync", Peer),
         #[cfg(feature = "abseil")]

@@ -41,6 +41,8 @@ pub struct Server {
     pub workers: usize,
     /// Whether each client talks over loopback TCP to a thread that queues its requests.
     pub sockets: bool,
+    /// Whether each queue is an unbounded channel, and not a mutex with a condvar.
+    pub channels: bool,
     /// The load to offer, as a percentage of std's capacity.
     pub load_percent: u32,
     /// Requests a second from all clients, as [`Cell::calibrated`](crate::Cell::calibrated) sets

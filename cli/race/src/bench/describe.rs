@@ -1,8 +1,8 @@
 //! What a cell does, in words.
 
 use futexkit_workloads::{
-    Access, Cell, Contention, Exchange, Primitive, Process, SLOW_READERS, Scene, Server, Tail,
-    Workload, pool_permits,
+    Access, Cell, Contention, Exchange, Primitive, Process, SLOW_READERS, Scene, Server,
+    TASK_WORKERS, Tail, Tasks, Traffic, Workload, pool_permits,
 };
 
 use crate::units::{count, time};
@@ -52,6 +52,10 @@ fn describe_work(cell: &Cell, threads: &str) -> String {
             Some(n) => format!("{threads} reading, one write in {n}"),
         },
         Workload::Server(server) => describe_server(server),
+        Workload::Channel(load) => {
+            describe_traffic(load) + if cell.one_cpu { ", on one CPU" } else { "" }
+        }
+        Workload::Async(tasks) => describe_tasks(tasks),
         Workload::Tail(primitive, tail) => describe_tail(primitive, tail),
         Workload::Family(scene, load) => describe_scene(scene, threads, load),
         Workload::Condvar(Exchange::PingPong { busy: 0 }) => format!("{threads} taking turns"),
@@ -124,12 +128,55 @@ fn describe_scene(scene: Scene, threads: &str, load: Contention) -> String {
     }
 }
 
+fn describe_traffic(load: Traffic) -> String {
+    let mut text = if load.replies {
+        "request and reply".to_owned()
+    } else {
+        format!(
+            "{}, {}",
+            count(load.senders, "sender"),
+            count(load.receivers, "receiver")
+        )
+    };
+    text += &load
+        .capacity
+        .map_or(", unbounded".to_owned(), |n| format!(", capacity {n}"));
+    if !load.pause.is_zero() {
+        text += &format!(", an item every {}", time(load.pause));
+    }
+    if load.busy > 0 {
+        text += &format!(", beside {}", count(load.busy, "busy thread"));
+    }
+    text
+}
+
+fn describe_tasks(tasks: Tasks) -> String {
+    let work = match tasks {
+        Tasks::Mutex { yields: false, .. } => "incrementing one counter".to_owned(),
+        Tasks::Mutex { yields: true, .. } => "holding a mutex across a yield".to_owned(),
+        Tasks::Semaphore { permits, .. } => {
+            format!("holding one of {permits} permits across a yield")
+        }
+        Tasks::Channel(load) => describe_traffic(load),
+    };
+    format!(
+        "{} on {TASK_WORKERS} workers, {work}",
+        count(tasks.count(), "task")
+    )
+}
+
 fn describe_server(server: Server) -> String {
     let clients = count(server.clients, "client") + if server.sockets { " over TCP" } else { "" };
     let workers = match (server.stages, count(server.workers, "worker")) {
         (1, workers) => workers,
         (stages, workers) => format!("{stages} stages of {workers}"),
     };
+    let workers = workers
+        + if server.channels {
+            ", over channels"
+        } else {
+            ""
+        };
     match server.load_percent {
         100 => format!("{clients}, {workers}, no pause between requests"),
         percent => format!("{clients}, {workers}, at {percent}% of std's capacity"),

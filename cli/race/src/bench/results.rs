@@ -72,7 +72,9 @@ impl CellReport {
             Workload::Condvar(_)
             | Workload::ReadMostly(_)
             | Workload::Server(_)
-            | Workload::Tail(..) => None,
+            | Workload::Tail(..)
+            | Workload::Channel(_)
+            | Workload::Async(_) => None,
         };
         Self {
             name: cell.name.clone(),

@@ -49,6 +49,12 @@ impl Selection {
         let ours = usable.partition_point(|lock| lock.role == Role::Ours);
         usable.insert(ours, spin_off());
         usable.retain(|lock| cells.iter().any(|cell| lock.supports(cell)));
+        // Only tasks need something that the default build lacks.
+        if usable.is_empty() {
+            return Err(Usage(format!(
+                "the suite {suite} needs tokio; rebuild with `--features tokio` or `--features peers`"
+            )));
+        }
         let mut locks = pick(&usable, &args.locks, lock_matches, no_such_lock)?;
         if args.locks.is_empty() {
             locks.retain(|lock| usual_locks.iter().any(|name| lock_matches(lock, name)));

@@ -252,6 +252,7 @@ fn waits_that_were_not_timed_get_no_plot() {
 fn no_text_leaves_the_page_or_covers_another() {
     let suites = futexkit_workloads::SUITES
         .iter()
+        .filter(|suite| suite.name != "async" || cfg!(feature = "tokio"))
         .map(|suite| (suite.name, 64));
     let sweeps = [1, 3, 43, 86, 128, 700].map(|cpus| ("scale --cells tiny,barrier", cpus));
     for (suite, cpus) in suites.chain(sweeps).chain([("scale --cells tiny-2", 2)]) {
