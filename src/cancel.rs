@@ -11,6 +11,7 @@ use std::{error, fmt, ptr};
 use crate::futex::Deadline;
 use crate::mutex::aliases::Mutex;
 use crate::wait::deadline_at;
+use crate::wait::queue::Batch;
 use crate::wait::sleeper::Sleeper;
 use crate::wait::until::{Token, Until};
 
@@ -61,7 +62,7 @@ impl Cancel {
         let address = Arc::as_ptr(&child.0).addr();
         (self.0.children.lock()).insert(address, Arc::downgrade(&child.0));
         if self.is_cancelled() {
-            child.0.token.cancel();
+            child.0.token.cancel().wake();
         }
         child
     }
@@ -69,11 +70,14 @@ impl Cancel {
     /// Cancels this token and all its descendants, and wakes whoever waits with one of them.
     pub fn cancel(&self) {
         let (mut next, mut rest) = (Some(self.0.clone()), Vec::new());
+        let mut all = Batch::EMPTY;
         while let Some(inner) = next {
-            inner.token.cancel();
+            all = inner.token.cancel().and(all);
             rest.extend(inner.children.lock().values().filter_map(Weak::upgrade));
             next = rest.pop();
         }
+        // Last, since a task's waker may panic.
+        all.wake();
     }
 
     /// Whether it is cancelled. If so, what the canceller did before is visible.

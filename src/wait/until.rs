@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Acquire;
 
 use futexkit_sys::os::sync::fence;
 
-use super::queue::{Node, Pick, WaitQueue, Waiter};
+use super::queue::{Batch, Node, Pick, WaitQueue, Waiter};
 use super::sleeper::Sleeper;
 use crate::futex::Deadline;
 
@@ -27,13 +27,11 @@ impl Token {
         is_cancelled
     }
 
-    /// No wake-up is lost: a waiter looks at the flag and joins in one hold of the guard.
-    pub(crate) fn cancel(&self) {
+    /// Claims every waiter. None is missed: a waiter looks at the flag and joins in one hold of the guard.
+    pub(crate) fn cancel(&self) -> Batch<()> {
         let mut waiters = self.0.lock();
         waiters.flag = true;
-        let all = waiters.claim(|_, _| Pick::Take);
-        drop(waiters);
-        all.wake();
+        waiters.claim(|_, _| Pick::Take)
     }
 
     /// Queues `node`, unless the token is cancelled.
