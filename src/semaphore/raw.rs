@@ -145,7 +145,7 @@ impl Raw {
         let mut pool = self.freeze();
         let taken = !pool.is_saved_from(Nanos::MAX) && pool.take(permits);
         pool.waiters.flag &= !taken;
-        pool.finish();
+        pool.finish_holding(if taken { permits } else { 0 });
         taken
     }
 
@@ -235,7 +235,7 @@ impl Raw {
         let taken = suffice && limit.is_none() && pool.take(permits);
         if taken || !attempt.in_time() {
             pool.waiters.flag &= queued != 0 && starving && taken;
-            pool.finish();
+            pool.finish_holding(if taken { permits } else { 0 });
             return Break(taken);
         }
         pool.waiters.flag |= starving;
@@ -318,6 +318,21 @@ impl Pool<'_> {
         let batch = self.serve(false);
         drop(self);
         batch.wake();
+    }
+
+    /// `finish`, for a caller that has taken `permits`. They go back if a task's waker panics.
+    fn finish_holding(self, permits: u32) {
+        struct Refund<'a>(&'a Raw, u32);
+
+        impl Drop for Refund<'_> {
+            fn drop(&mut self) {
+                self.0.release(self.1);
+            }
+        }
+
+        let refund = Refund(self.raw, permits);
+        self.finish();
+        std::mem::forget(refund);
     }
 
     #[cold]
