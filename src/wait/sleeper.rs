@@ -12,6 +12,8 @@
 //! A task is unparked as a thread is, and then its `Waker` is called. So a future that is dropped
 //! blocks only for a waker that is between its claim and its unpark, and no code of the user's runs there.
 
+use std::num::NonZeroUsize;
+use std::ptr::NonNull;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
@@ -23,11 +25,19 @@ const WAITING: u32 = 0;
 const CLAIMED: u32 = 1;
 const LEAVING: u32 = 2;
 
+/// The addresses of a waker's data and of its table.
+type Identity = (usize, NonZeroUsize);
+
+fn identity(waker: &Waker) -> Identity {
+    (waker.data().addr(), NonNull::from(waker.vtable()).addr())
+}
+
 pub(crate) struct Sleeper {
     /// It is unparked once the wait is over, for whatever reason.
     pub(crate) parker: Parker,
     fate: AtomicU32,
-    is_task: bool,
+    /// For a task, the `identity` of `waker`, which may itself be taken at any moment.
+    task: Option<Identity>,
     /// Its claimer takes it.
     waker: Cell<Option<Waker>>,
 }
@@ -48,13 +58,20 @@ impl Sleeper {
         Self {
             parker,
             fate: AtomicU32::new(WAITING),
-            is_task: waker.is_some(),
+            task: waker.as_ref().map(identity),
             waker: Cell::new(waker),
         }
     }
 
     pub(crate) fn is_task(&self) -> bool {
-        self.is_task
+        self.task.is_some()
+    }
+
+    /// As `Waker::will_wake`. It compares with the clone that will be called, since an executor
+    /// may lend all its tasks a waker with one address.
+    #[cfg(feature = "async")]
+    pub(super) fn will_wake(&self, waker: &Waker) -> bool {
+        self.task == Some(identity(waker))
     }
 
     pub(crate) fn is_waiting(&self) -> bool {
@@ -82,7 +99,7 @@ impl Sleeper {
     pub(super) unsafe fn unpark(this: *const Self, wakers: &mut Wakers) {
         // SAFETY: a claimed sleeper is alive until its unpark.
         unsafe {
-            if (*this).is_task {
+            if (*this).is_task() {
                 wakers.push((*this).waker.replace(None));
             }
             Parker::unpark(&raw const (*this).parker);

@@ -2,7 +2,8 @@
 //!
 //! Its sleeper and node are locals of an `async fn`, and so are pinned: their memory is not reused
 //! before the `Waiter` beside them is dropped. A future that is forgotten leaks all three, and stays
-//! queued as one that is never polled.
+//! queued as one that is never polled. In a forked child, a future that was waiting is in no queue
+//! until it is next polled.
 //!
 //! # Futures that are never polled again
 //!
@@ -12,8 +13,7 @@
 //! for the next permit or item. Only waking all would close that gap, at a poll for each waiter every time.
 
 use std::future::poll_fn;
-use std::ptr;
-use std::task::{Poll, Waker};
+use std::task::Poll;
 
 use super::queue::Waiter;
 use super::sleeper::Sleeper;
@@ -23,18 +23,13 @@ pub(crate) async fn sleeper() -> Sleeper {
     poll_fn(|context| Poll::Ready(Sleeper::new(Some(context.waker().clone())))).await
 }
 
-/// What `Waker::will_wake` compares. A sleeper's own waker may be taken at any moment.
-fn identity(waker: &Waker) -> (usize, usize) {
-    (waker.data().addr(), ptr::from_ref(waker.vtable()).addr())
-}
-
 /// Returns whether a waker has claimed `waiter`. If not, the future has moved to another task or
 /// process, and must queue afresh. Await it in the poll that made the sleeper.
 pub(crate) async fn park<T>(mut waiter: Waiter<'_, T>) -> bool {
-    let mut first = None;
+    let mut is_first = true;
     poll_fn(move |context| {
-        let now = identity(context.waker());
-        let has_moved = *first.get_or_insert(now) != now || waiter.is_inherited();
+        let has_moved = !std::mem::take(&mut is_first)
+            && (!waiter.sleeper().will_wake(context.waker()) || waiter.is_inherited());
         match has_moved || waiter.sleeper().parker.is_unparked() {
             true => Poll::Ready(waiter.leave()),
             false => Poll::Pending,
