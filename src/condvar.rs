@@ -183,6 +183,8 @@ impl Condvar {
         WaitTimeoutResult(!self.is_notified(guard, deadline.into()))
     }
 
+    /// Not inlined, so that `futexkit stuck` can name the wait without debug information.
+    #[inline(never)]
     #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
     fn is_notified<R: RawMutex, T: ?Sized>(
         &self,
