@@ -1,4 +1,5 @@
-//! The locks never allocate, and so work inside a global allocator.
+//! The locks never allocate, and so work inside a global allocator. Channels and tokens allocate
+//! only what they say.
 #![cfg(not(loom))]
 
 #[macro_use]
@@ -9,12 +10,14 @@ mod gates;
 mod locks;
 mod support;
 
+use futexkit::channel::{self, Select};
+use futexkit::{Cancel, Condvar, Monitor, Mutex, Semaphore};
 use futexkit::{ReentrantMutex, RwLock, RwLockUpgradableReadGuard, park};
 use locks::{Pair, TimedLock, counter};
 use std::cell::Cell;
 use std::hint::black_box;
 use std::time::Instant;
-use support::memory::{WatchedAllocator, allocations_in, wrap_allocator};
+use support::memory::{WatchedAllocator, allocations_in, bytes_kept_by, wrap_allocator};
 use support::threads::{join_all, sleeper, spawn};
 use support::{NEVER, SHORT};
 
@@ -65,11 +68,17 @@ watched!(
     read_mostly_lock_does_not_allocate,
     read_mostly_lock_guards_the_allocator_of_fresh_threads,
     reentrant_mutex_guards_the_allocator_of_fresh_threads,
-    parking_with_a_handle_at_hand_does_not_allocate
+    parking_with_a_handle_at_hand_does_not_allocate,
+    bounded_channel_does_not_allocate_once_made,
+    cancellable_waits_do_not_allocate,
+    unbounded_buffer_shrinks_after_a_burst,
+    channels_and_selects_free_all_that_they_allocate,
+    dropped_children_leave_nothing_in_their_parent,
 );
 
 fn control_a_box_is_counted() {
     assert_ne!(allocations_in(|| drop(black_box(Box::new(0)))), 0);
+    assert_eq!(bytes_kept_by(|| _ = black_box(support::leak(0_u32))), 4);
 }
 
 fn contended_mutex_does_not_allocate<R: TimedLock>() {
@@ -213,4 +222,107 @@ fn reentrant_mutex_guards_the_allocator_of_fresh_threads() {
         call();
     });
     assert!(mutex.lock().get() >= ALLOCATOR_CALLS);
+}
+
+fn bounded_channel_does_not_allocate_once_made() {
+    for capacity in [0, 1, 100] {
+        let (sender, receiver) = channel::bounded(capacity);
+        let other = receiver.clone();
+        let consumer =
+            sleeper(move || allocations_in(|| assert!(other.iter().take(500).eq(0..500))));
+        let mut own = allocations_in(|| (0..500).for_each(|item| sender.send(item).unwrap()));
+        assert_eq!(consumer.join(), 0);
+        own += allocations_in(|| {
+            assert!(receiver.clone().recv_timeout(SHORT).is_err());
+            while sender.clone().send_timeout(0, SHORT).is_ok() {}
+        });
+        let producer = sleeper(move || allocations_in(|| assert!(sender.send(0).is_err())));
+        own += allocations_in(|| drop(receiver));
+        assert_eq!((own, producer.join()), (0, 0));
+    }
+}
+
+fn cancellable_waits_do_not_allocate() {
+    let waits: [fn(&Cancel); 4] = [
+        |it| {
+            assert!(
+                Condvar::new()
+                    .wait_cancellable(&mut Mutex::new(()).lock(), it, None)
+                    .is_err()
+            )
+        },
+        |it| {
+            assert!(
+                Monitor::new(())
+                    .lock_when_cancellable(|_| false, it, None)
+                    .is_err()
+            )
+        },
+        |it| assert!(Semaphore::new(0).permit_cancellable(it, None).is_err()),
+        Cancel::wait,
+    ];
+    let cancel = support::leak(Cancel::new());
+    let waiters = waits.map(|wait| sleeper(move || allocations_in(|| wait(cancel))));
+    let own = allocations_in(|| cancel.cancel());
+    assert_eq!((own, join_all(waiters)), (0, vec![0; 4]));
+}
+
+#[cfg(feature = "async")]
+#[test]
+fn tasks_do_not_allocate() {
+    use support::tasks::Task;
+    support::watchdog(|| {
+        let (mutex, (sender, receiver)) = (futexkit::AsyncMutex::new(()), channel::bounded(0));
+        let mut tasks = [(); 3].map(|()| {
+            Task::new(async {
+                let _guard = mutex.lock_async().await;
+                receiver.recv_async().await.unwrap();
+            })
+        });
+        let mut sends = [(); 3].map(|()| Task::new(sender.send_async(())));
+        let count = allocations_in(|| {
+            assert!(tasks.iter_mut().all(|task| task.run().is_none()));
+            for (task, send) in tasks.iter_mut().zip(&mut sends) {
+                assert!(send.run().is_none() && task.run().is_some() && send.run().is_some());
+            }
+        });
+        assert_eq!(count, 0);
+    });
+}
+
+fn unbounded_buffer_shrinks_after_a_burst() {
+    const MB: isize = 1 << 20;
+    let (sender, receiver) = channel::unbounded();
+    let grown = bytes_kept_by(|| (0..16_000).for_each(|item| sender.send([item; 256]).unwrap()));
+    let left = grown + bytes_kept_by(|| assert!(receiver.try_iter().map(|it| it[0]).eq(0..16_000)));
+    assert!(grown > 15 * MB && left <= MB, "{grown} bytes, then {left}");
+}
+
+fn channels_and_selects_free_all_that_they_allocate() {
+    let kept = bytes_kept_by(|| {
+        let ((sender, receiver), cancel) = (channel::bounded(1), Cancel::new());
+        sender.send(Box::new(1)).unwrap();
+        let mut item = Some(Box::new(2));
+        let select = Select::new().send(&sender, &mut item, drop);
+        assert!(
+            select
+                .cancelled(&cancel, || ())
+                .select_timeout(SHORT)
+                .is_err()
+        );
+        drop(receiver);
+    });
+    assert_eq!(kept, 0);
+}
+
+fn dropped_children_leave_nothing_in_their_parent() {
+    let parent = Cancel::new();
+    // The parent may keep room for its first few.
+    drop(parent.child());
+    let kept = bytes_kept_by(|| {
+        (0..1000).for_each(|_| parent.child().cancel());
+        drop(Vec::from_iter((0..5000).map(|_| parent.child().child())));
+        drop((0..1000).fold(parent.child(), |last, _| last.child()));
+    });
+    assert_eq!(kept, 0);
 }

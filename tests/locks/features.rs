@@ -9,6 +9,7 @@ fn tests_that_this_build_lacks() {
             cfg!(feature = "arc_lock"),
             "Arc guards need `--features arc_lock`",
         ),
+        (cfg!(feature = "async"), "tasks need `--features async`"),
         (
             cfg!(feature = "checked"),
             "checked locks need `--features checked`",

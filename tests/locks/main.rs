@@ -33,7 +33,10 @@
 //! | A process dies holding a lock, or waiting | `deaths::` |
 //! | A sandbox refuses a system call | `eperm_`, `enosys_`, `refused_`, `sandbox_` |
 //! | The preload is called before it has started | C `earlier_constructor`; jemalloc in `preload/tests/programs` |
-//! | A cancelled waiter swallows a signal | C `cancel` |
+//! | A cancelled waiter swallows a signal | `uses_nothing_up`; C `cancel` |
+//! | An item is lost, or delivered or dropped twice | `each_item_once`, `loses_no_item` |
+//! | A dropped future takes a wake-up with it | `drop_at_every_point`, `passes_its_wake_on` |
+//! | A woken future that nobody polls holds others up | `unpolled_`, `never_polled`, `forgotten_future` |
 #![cfg(not(loom))]
 
 #[macro_use]
@@ -47,6 +50,8 @@ mod support;
 
 mod asymmetric;
 mod barrier;
+mod cancel;
+mod channel;
 mod condvar;
 mod condvar_timeouts;
 mod crowds;
@@ -74,8 +79,11 @@ mod read_mostly;
 mod reentrant;
 mod rwlock;
 mod rwlock_limits;
+mod select;
 mod semaphore;
 #[cfg(feature = "spin")]
 mod spin;
+#[cfg(feature = "async")]
+mod tasks;
 mod thread_exit;
 mod types;

@@ -42,6 +42,10 @@ assert_eq_size!(
     raw::TwoPhase<raw::Rounds<0>>
 );
 assert_eq_size!(u64, AsymmetricMutex<()>, PiMutex<()>);
+// A queue is two words of 32 bits and a pointer.
+assert_eq_size!(Condvar, (u32, u32, usize));
+assert_eq_size!(futexkit::Semaphore, (Condvar, u32, u32));
+assert_eq_size!(futexkit::Monitor<()>, (Condvar, usize));
 assert_not_impl_any!(raw::Asymmetric: RawMutexFair);
 assert_not_impl_any!(raw::Bit31: RawMutexFair);
 assert_impl_all!(Condvar: Send, Sync, Default, Debug, UnwindSafe, RefUnwindSafe);

@@ -33,6 +33,7 @@ pub type Wrapper = fn(&mut dyn FnMut());
 
 thread_local! {
     static ALLOCATIONS: Cell<usize> = const { Cell::new(0) };
+    static BYTES: Cell<isize> = const { Cell::new(0) };
     static WRAPPER: Cell<Wrapper> = const { Cell::new(|call| call()) };
 }
 
@@ -43,6 +44,7 @@ pub struct WatchedAllocator;
 unsafe impl GlobalAlloc for WatchedAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         count_allocation();
+        BYTES.set(BYTES.get().wrapping_add_unsigned(layout.size()));
         let mut block = std::ptr::null_mut();
         // SAFETY: the caller upholds `alloc`'s contract.
         WRAPPER.get()(&mut || block = unsafe { System.alloc(layout) });
@@ -50,6 +52,7 @@ unsafe impl GlobalAlloc for WatchedAllocator {
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        BYTES.set(BYTES.get().wrapping_sub_unsigned(layout.size()));
         // SAFETY: the caller upholds `dealloc`'s contract, and `block` came from `System`.
         WRAPPER.get()(&mut || unsafe { System.dealloc(block, layout) });
     }
@@ -65,6 +68,13 @@ pub fn allocations_in(body: impl FnOnce()) -> usize {
     let before = ALLOCATIONS.get();
     body();
     ALLOCATIONS.get() - before
+}
+
+/// How many more bytes this thread allocates during `body` than it frees.
+pub fn bytes_kept_by(body: impl FnOnce()) -> isize {
+    let before = BYTES.get();
+    body();
+    BYTES.get().wrapping_sub(before)
 }
 
 /// Sends this thread's allocator calls through `wrapper` until it has exited.

@@ -8,6 +8,7 @@ pub mod process;
 pub mod sched;
 pub mod seccomp;
 pub mod signals;
+pub mod tasks;
 pub mod threads;
 
 use std::io::Write;
