@@ -2,6 +2,7 @@
 //! Its flags and output may change. See docs/verification.md.
 
 mod disturb;
+mod executor;
 mod fork;
 mod gathering;
 mod ledger;

@@ -23,11 +23,14 @@ pub enum Call {
     Upgrade,
     Wait,
     Acquire,
+    Send,
+    Receive,
+    Select,
     Release,
     Fork,
 }
 
-const CALLS: [&str; 9] = [
+const CALLS: [&str; 12] = [
     "lock",
     "read",
     "write",
@@ -35,6 +38,9 @@ const CALLS: [&str; 9] = [
     "upgrade",
     "wait",
     "acquire",
+    "send",
+    "receive",
+    "select",
     "hold or release",
     "fork",
 ];
@@ -46,6 +52,18 @@ pub enum Form {
     Try,
     For(Duration),
     Until(Instant),
+}
+
+impl Form {
+    /// For a call that takes an optional deadline.
+    pub fn deadline(self) -> Option<Instant> {
+        match self {
+            Self::Untimed => None,
+            Self::Try => Some(Instant::now()),
+            Self::For(timeout) => Instant::now().checked_add(timeout),
+            Self::Until(deadline) => Some(deadline),
+        }
+    }
 }
 
 /// What the watchdog sees of one thread. All Relaxed, so that it lends the locks no ordering.

@@ -11,11 +11,17 @@
 //! | `ReadMostlyLock` | No reader meets a writer, and no writer gets in between two guards that overlap |
 //! | `Condvar`, with one mutex and with three kinds at once; `PiCondvar` | Items are conserved; the notify calls' counts add up to the wake-ups |
 //! | `Semaphore`, `Monitor`, the shared locks | Permits and items are conserved and never overdrawn; a condition holds when its wait ends |
+//! | Channels, `Select` | Each item is delivered once; a select does one operation and keeps its other items |
+//! | `Cancel` | It ends every wait with it or a descendant; such a wait uses up no permit, item or notification |
+//! | `AsyncMutex`, and tasks on the semaphore, channels and tokens | The same as for threads, though futures are dropped at any point |
 //! | `park` | `unpark` reports a delivery exactly when `park` does |
 //! | `Barrier`, `Once` | Nobody leaves early; one leader; one closure returns, however many panic first |
 //!
-//! `park`, `Barrier`, `Once` and the spin locks are not carried over a fork.
+//! `park`, `Barrier`, `Once`, the spin locks, channels and tokens are not carried over a fork.
 
+mod async_mutex;
+mod cancel;
+mod channel;
 mod condvar;
 mod monitor;
 mod mutex;
@@ -106,13 +112,19 @@ pub static SCENES: LazyLock<Vec<Entry>> = LazyLock::new(|| {
         entry::<condvar::OneMutex>("condvar", 8, Held),
         entry::<condvar::ThreeMutexes>("condvar-3-mutexes", 64, Held),
         entry::<condvar::Inheriting>("pi-condvar", 128, Held),
-        entry::<semaphore::Permits>("semaphore", 4, Held),
+        entry::<semaphore::Permits<false>>("semaphore", 4, Held),
         entry::<monitor::Pool>("monitor", 32, Held),
         entry::<park::Baton>("park", 64, Unused),
         entry::<shared::Pools>("shared", 16, Shared),
         entry::<Fair<checked::raw::TwoPhase>>("checked-mutex", 8, Held),
         entry::<rwlock::Modes<checked::raw::RwLock>>("checked-rwlock", 16, Held),
         entry::<Spin>("spin", 256, Unused),
+        entry::<channel::Circuit>("channel", 32, Unused),
+        entry::<channel::Rendezvous>("channel-unbuffered", 128, Unused),
+        entry::<channel::Selects>("select", 128, Unused),
+        entry::<cancel::Tokens>("cancel", 128, Unused),
+        entry::<async_mutex::Exclusive>("async-mutex", 8, Held),
+        entry::<semaphore::Permits<true>>("async-semaphore", 8, Held),
     ]
 });
 

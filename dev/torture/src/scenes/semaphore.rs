@@ -6,16 +6,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use futexkit::Semaphore;
 
 use super::{Scene, Side};
-use crate::worker::{Worker, any_form};
+use crate::executor;
+use crate::worker::{Call, Worker, any_form};
 
 const PERMITS: usize = 5;
 
-pub struct Permits {
+/// With `TASKS`, half of the requests for one permit come from tasks.
+pub struct Permits<const TASKS: bool> {
     semaphore: Semaphore,
     in_use: AtomicUsize,
 }
 
-impl Default for Permits {
+impl<const TASKS: bool> Default for Permits<TASKS> {
     fn default() -> Self {
         Self {
             semaphore: Semaphore::new(PERMITS),
@@ -24,24 +26,29 @@ impl Default for Permits {
     }
 }
 
-impl Scene for Permits {
+impl<const TASKS: bool> Scene for Permits<TASKS> {
     fn operate(&self, worker: &mut Worker) {
         let most = if worker.one_in(4) { PERMITS } else { 1 };
         let wanted = worker.rng.usize(1..=most);
-        let Some(permit) = any_form!(
-            worker,
-            Acquire,
-            self.semaphore,
-            [
-                permit_many,
-                try_permit_many,
-                try_permit_many_for,
-                try_permit_many_until
-            ],
-            wanted
-        ) else {
-            return;
+        let permit = if TASKS && wanted == 1 && worker.one_in(2) {
+            worker.attempt(Call::Acquire, |form| {
+                executor::run(form, self.semaphore.permit_async())
+            })
+        } else {
+            any_form!(
+                worker,
+                Acquire,
+                self.semaphore,
+                [
+                    permit_many,
+                    try_permit_many,
+                    try_permit_many_for,
+                    try_permit_many_until
+                ],
+                wanted
+            )
         };
+        let Some(permit) = permit else { return };
         let in_use = self.in_use.fetch_add(wanted, Relaxed) + wanted;
         assert!(
             in_use <= PERMITS,
