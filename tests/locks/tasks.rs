@@ -510,8 +510,8 @@ fn task_behind_a_task_that_relocks_does_not_starve() {
 }
 
 fn task_and_thread_that_relock_starve_neither() {
-    let ways: [fn(&AsyncMutex<bool>) -> AsyncMutexGuard<'_, bool>; 2] =
-        [AsyncMutex::lock, |mutex| block_on(mutex.lock_async())];
+    type Way = fn(&AsyncMutex<bool>) -> AsyncMutexGuard<'_, bool>;
+    let ways: [Way; 2] = [AsyncMutex::lock, |mutex| block_on(mutex.lock_async())];
     for (hog, victim) in [(ways[0], ways[1]), (ways[1], ways[0])] {
         let (mutex, has_begun) = leak((AsyncMutex::new(false), AtomicBool::new(false)));
         let hog = spawn(move || {
