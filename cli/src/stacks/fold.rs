@@ -27,15 +27,22 @@ const LOCK_CRATES: &str = "futexkit:: futexkit_sys:: parking_lot:: parking_lot_c
 const SOURCES: &str = "/rustc/ /rustlib/src/ /include/c++/ /lock_api- /parking_lot- \
                        /parking_lot_core- /rustix- /include/futexkit";
 
+pub const ASYNC_MUTEX: &str = "waits to lock an AsyncMutex";
+
 /// Words of which a frame's function or file has one, words of which its function has one, and
 /// what that means. The first row that fits counts.
 #[rustfmt::skip]
-const PHRASES: [(&str, &str, Kind, &str); 23] = [
+const PHRASES: [(&str, &str, Kind, &str); 28] = [
     ("mpsc mpmc", "recv", Kind::Idle, "waits to receive from a channel"),
     ("mpsc mpmc", "send", Kind::Other, "waits to send to a full channel"),
+    ("futexkit::channel::select /channel/select.rs", "select run park", Kind::Other, "waits in a select"),
+    ("futexkit::channel /channel/", "recv", Kind::Idle, "waits to receive from a channel"),
+    ("futexkit::channel /channel/", "send", Kind::Other, "waits to send to a full channel"),
+    ("futexkit::cancel /cancel.rs", "wait", Kind::Idle, "waits for a cancellation"),
+    ("async_mutex", "lock", Kind::Lock, ASYNC_MUTEX),
     ("barrier", "wait", Kind::Other, "waits at a barrier"),
     ("pthread_cond_ condition_variable", "wait", Kind::Idle, "waits on a condition variable"),
-    ("condvar", "wait", Kind::Idle, "waits on a Condvar"),
+    ("condvar", "wait is_notified", Kind::Idle, "waits on a Condvar"),
     ("monitor", "wait when", Kind::Idle, "waits for a Monitor's condition"),
     ("pthread_rwlock_", "wrlock", Kind::Lock, "waits to write an rwlock"),
     ("pthread_rwlock_", "rdlock", Kind::Lock, "waits to read an rwlock"),

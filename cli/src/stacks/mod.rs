@@ -138,12 +138,14 @@ impl Stack {
 }
 
 impl Stack {
-    /// Whether it waits inside this crate's code.
+    /// Whether it waits inside this crate's code, other than for an `AsyncMutex`, whose holder the
+    /// feature `observe` does not note.
     pub fn is_in_futexkit(&self) -> bool {
         let mut names = self.frames[..self.own.start]
             .iter()
             .flat_map(|it| &it.function);
-        names.any(|name| name.trim_start_matches('<').starts_with("futexkit::"))
+        self.phrase != fold::ASYNC_MUTEX
+            && names.any(|name| name.trim_start_matches('<').starts_with("futexkit::"))
     }
 }
 

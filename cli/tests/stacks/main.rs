@@ -262,3 +262,81 @@ fn the_locks_of_each_rust_library_get_a_phrase() {
         assert!(own.starts_with("    stacks::the_locks_of_each"), "{report}");
     }
 }
+
+/// Builds `waits.rs` and the library, with the feature `async`, which this package does not turn on.
+fn build_waits(profile: &str, folder: &str, debug: &str, optimise: &str) -> TempDir {
+    let target = Path::new(env!("CARGO_TARGET_TMPDIR")).join("stacks");
+    let (built, program) = (target.join(folder), TempDir::new().unwrap());
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo
+        .args("build --locked -p futexkit --features async --profile".split(' '))
+        .arg(profile)
+        .env_remove("CARGO_BUILD_TARGET")
+        .env(
+            format!("CARGO_PROFILE_{}_DEBUG", profile.to_uppercase()),
+            debug,
+        )
+        .env("CARGO_TARGET_DIR", &target)
+        .env("CARGO_BUILD_BUILD_DIR", &target)
+        .env("CARGO_ENCODED_RUSTFLAGS", "");
+    let mut rustc = Command::new("rustc");
+    rustc
+        .args(["--edition=2024", "tests/stacks/waits.rs"])
+        .args([
+            format!("-Copt-level={optimise}"),
+            format!("-Cdebuginfo={debug}"),
+        ])
+        .arg(format!(
+            "--extern=futexkit={}/libfutexkit.rlib",
+            built.display()
+        ))
+        .args([Path::new("-L"), &built.join("deps")])
+        .args([Path::new("-o"), &program.path().join("scenes")]);
+    for mut command in [cargo, rustc] {
+        let output = command.output().unwrap();
+        let errors = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success(), "{command:?}: {errors}");
+    }
+    program
+}
+
+#[test]
+fn each_wait_in_a_queue_gets_a_phrase_in_every_build() {
+    let mut parts = Vec::new();
+    for (threads, phrase) in [
+        ("send send-c", "waits to send to a full channel"),
+        ("recv recv-c iter", "waits to receive from a channel"),
+        ("select", "waits in a select"),
+        ("cancel cancel-for", "waits for a cancellation"),
+        ("async-mutex", "waits to lock an AsyncMutex"),
+        ("condvar condvar-c", "waits on a Condvar"),
+        ("permit permit-c", "waits for a semaphore"),
+        (
+            "when when-c until until-c",
+            "waits for a Monitor's condition",
+        ),
+    ] {
+        parts.extend(
+            threads
+                .split(' ')
+                .map(|name| format!("({name}) {phrase}\n")),
+        );
+    }
+    for folder in [
+        build_waits("dev", "debug", "line-tables-only", "0"),
+        build_waits("release", "release", "full", "3"),
+    ] {
+        let report = Scene::of(&folder, &[]).shows(&parts);
+        for (name, tag) in [
+            ("(recv)", "[idle]"),
+            ("(send)", "Thread"),
+            ("(async-mutex)", "[lock]"),
+        ] {
+            let is_tagged = |line: &str| line.starts_with(tag) && line.contains(name);
+            assert!(report.lines().any(is_tagged), "{report}");
+        }
+        assert!(!report.contains("feature `observe`"), "{report}");
+        run(folder.path(), "objcopy --strip-debug scenes bare");
+        Scene::start(&mut Command::new(folder.path().join("bare"))).shows(&parts);
+    }
+}
