@@ -42,6 +42,7 @@
 //! - The waiting policy gives its plain answers, so threads sleep at once and never starve, unless the
 //!   model has `decisions` or `starving`. `Report::after` shows what another answer led to.
 //! - A thread that gives way sleeps until it is woken, unless the model has `timeouts` or `timers`.
+//! - A model that `needs more WORDS` or `CELLS` takes `roomy`.
 //! - Use the `_for` forms with `LONG`. The `_until` forms read the real clock.
 //!
 //! Then add a few faults to `dev/scripts/faults.toml`. Each gives the text to replace, the model that
@@ -53,6 +54,8 @@ mod asymmetric;
 mod awake;
 mod barrier;
 mod bit31;
+mod cancel;
+mod channel;
 mod condvar;
 mod kernel;
 mod monitor;
@@ -64,9 +67,12 @@ mod pi_condvar;
 mod queue;
 mod read_mostly;
 mod rwlock;
+mod select;
 mod semaphore;
 #[cfg(feature = "spin")]
 mod spin;
 mod support;
+#[cfg(feature = "async")]
+mod task;
 mod textbook;
 mod two_phase;

@@ -20,6 +20,8 @@ pub struct Model {
     pub(super) stale_swaps: bool,
     pub(super) membarriers: u32,
     pub(super) wait_time: Duration,
+    /// How many times the usual number of atomics and cells.
+    pub(super) room: usize,
 }
 
 impl Model {
@@ -38,6 +40,7 @@ impl Model {
             stale_swaps: false,
             membarriers: u32::MAX,
             wait_time: Duration::ZERO,
+            room: 1,
         }
     }
 
@@ -102,6 +105,12 @@ impl Model {
     /// How far every futex wait moves its thread's clock.
     pub const fn waits_take(mut self, time: Duration) -> Self {
         self.wait_time = time;
+        self
+    }
+
+    /// Provides more atomics and cells, for models with many waits. Every execution is slower.
+    pub const fn roomy(mut self) -> Self {
+        self.room = 3;
         self
     }
 }

@@ -51,8 +51,8 @@ impl Execution {
     pub(super) fn begin(model: Model) -> Rc<Self> {
         let execution = Rc::new(Self {
             model: RefCell::new(model),
-            words: Pool::new("WORDS", WORDS),
-            cells: Pool::new("CELLS", CELLS),
+            words: Pool::new("WORDS", WORDS * model.room),
+            cells: Pool::new("CELLS", CELLS * model.room),
             coins: match model.decisions {
                 0 => Pool::new("COINS", COINS),
                 _ => Pool::new("COINS_WITH_DECISIONS", COINS_WITH_DECISIONS),
