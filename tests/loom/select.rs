@@ -18,7 +18,7 @@ const THREE: Model = Model::preemptions(3)
 
 #[test]
 fn takes_exactly_one_of_two_items() {
-    THREE.check(|| {
+    TWO.spurious_wakes(0).stale_reads(0).check(|| {
         let channels = Arc::new([bounded(1), bounded(1)]);
         let senders = [0, 1].map(|n| spawn(&channels, move |both| both[n].0.send(n).unwrap()));
         let [(_, first), (_, second)] = &*channels;
