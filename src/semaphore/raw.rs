@@ -244,11 +244,7 @@ impl Raw {
         // One that gives way is back soon, so it stands by itself.
         pool.has_stand_by = limit.is_some();
         let batch = pool.serve(true);
-        let is_older = |other: &&Request| other.since <= since;
-        let ahead = match pool.waiters.last().filter(is_older) {
-            Some(_) => pool.waiters.len(),
-            None => pool.waiters.wishes().take_while(is_older).count() as u32,
-        };
+        let ahead = pool.waiters.rank(|other| other.since <= since);
         Continue(Sleep {
             waiters: pool.waiters,
             ahead,

@@ -171,10 +171,22 @@ impl<'a, T> Locked<'a, T> {
         self.nodes().map(|node| &node.wish)
     }
 
-    /// The newest of them.
-    pub(crate) fn last(&self) -> Option<&T> {
+    /// How many are ahead of a place, in a queue whose order `is_ahead` respects. It searches from
+    /// both ends, since waiters that come back belong near one of them.
+    pub(crate) fn rank(&self, is_ahead: impl Fn(&T) -> bool) -> u32 {
+        let ends = self.newest_first().zip(self.nodes()).zip(0..);
+        let mut found = ends.filter_map(|((back, front), steps)| match is_ahead(&back.wish) {
+            true => Some(self.len - steps),
+            false => (!is_ahead(&front.wish)).then_some(steps),
+        });
+        found.next().unwrap_or(0)
+    }
+
+    fn newest_first(&self) -> impl Iterator<Item = &Node<T>> {
         // SAFETY: queued nodes are alive while we hold the guard.
-        unsafe { self.head.as_ref().map(|head| &(*head.previous.get()).wish) }
+        let previous = |node: &&Node<T>| unsafe { node.previous.get().as_ref() };
+        let newest = self.nodes().next().as_ref().and_then(previous);
+        std::iter::successors(newest, previous).take(self.len as usize)
     }
 
     fn nodes(&self) -> impl Iterator<Item = &Node<T>> {
@@ -249,8 +261,12 @@ impl<'a, T> Locked<'a, T> {
 
     fn insert(&mut self, ahead: u32, node: &Node<T>) {
         // In a ring, the place behind all nodes is the one before the first.
-        let skipped = if ahead == self.len { 0 } else { ahead };
-        if let Some(next) = self.nodes().nth(skipped as usize) {
+        let next = match self.len - ahead {
+            0 => self.nodes().next(),
+            behind if behind < ahead => self.newest_first().nth(behind as usize - 1),
+            _ => self.nodes().nth(ahead as usize),
+        };
+        if let Some(next) = next {
             let previous = next.previous.replace(node);
             node.next.set(next);
             node.previous.set(previous);
