@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::errors::*;
-use super::raw::{Channel, Outcome, Side};
+use super::raw::{Channel, Outcome};
+use super::ring::Side;
 use crate::cancel::Cancel;
 use crate::futex::Deadline;
 use crate::wait::deadline_at;
@@ -23,8 +24,8 @@ pub fn bounded<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
     pair(Channel::new(Some(capacity)))
 }
 
-/// A channel on which no send waits for room. Its buffer grows as a `Vec` does, and after a burst
-/// shrinks to about 1 MB.
+/// A channel on which no send waits for room. Its buffer grows as a `Vec` does. One of over 1 MB is
+/// freed once it is empty.
 pub fn unbounded<T>() -> (Sender<T>, Receiver<T>) {
     pair(Channel::new(None))
 }

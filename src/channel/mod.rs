@@ -14,13 +14,14 @@
 //! gone, receivers get what is left and then an error. Once every [`Receiver`] is gone, what is left
 //! is dropped and sends fail. [`Select`] waits for the first of several operations.
 //!
-//! Threads that sleep on a channel are served in order of arrival. A short lock protects it, so a
+//! Threads that sleep on a channel are served in order of arrival. Each end has a short lock, so a
 //! try call may wait for that, and none may be made in a signal handler.
 
 mod errors;
 mod handles;
 mod iter;
 mod raw;
+mod ring;
 mod select;
 
 pub use self::errors::*;

@@ -1,4 +1,6 @@
-//! The channel's algorithm: a buffer under a mutex, and a wait queue for each side.
+//! The channel's algorithm: a buffer with a mutex at each end, and a wait queue for each side.
+//!
+//! While the other side has no waiter, an operation needs only its own end. All else holds both.
 //!
 //! Each waiter has a slot, which is full for a sender and empty for a receiver. Whoever finds a
 //! waiter of the other side claims it and finishes its operation for it, through that slot. A waiter
@@ -16,7 +18,7 @@
 //!
 //! # Why no wake-up is lost
 //!
-//! A waiter finds that it cannot go on, and joins its queue, in one hold of the mutex. So every later
+//! A waiter finds that it cannot go on, and joins its queue, in one hold of both ends. So every later
 //! operation sees it. Each item that waiting receivers could take is handed to one, or rouses one.
 //! A roused receiver tries to take an item before it does anything else, or, if it is a future that
 //! is dropped, rouses the next. Disconnecting claims everybody.
@@ -24,29 +26,17 @@
 //! # Why each item is delivered once
 //!
 //! It is always owned by one place: a caller, the buffer or a slot. Only the winner of a sleeper's fate
-//! touches a queued slot. No code of the user's runs under the mutex, not even a destructor.
+//! touches a queued slot. No code of the user's runs while an end is held, not even a destructor.
 
-use std::collections::VecDeque;
-use std::sync::atomic::Ordering::Relaxed;
-use std::{mem, ptr};
+use std::ptr;
 
-use futexkit_sys::os::sync::{Cell, hint};
+use futexkit_sys::os::sync::Cell;
 
-use crate::mutex::aliases::{Mutex, MutexGuard};
+use super::ring::{Both, Ring, Side};
 use crate::wait::queue::{Batch, Node, Pick, WaitQueue, Waiter};
 use crate::wait::sleeper::Sleeper;
 use crate::wait::spin;
 use crate::wait::until::Until;
-
-/// The size above which an unbounded channel's buffer is halved once it is three quarters empty.
-/// Trades memory that is kept after a burst against growing it again.
-const KEPT_BYTES: usize = 1 << 20;
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Side {
-    Send,
-    Receive,
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Outcome {
@@ -72,53 +62,32 @@ impl<T> Slot<T> {
     }
 }
 
-impl Side {
-    /// Whether an operation that has left `item` is done.
-    pub(super) fn is_done<T>(self, item: &Option<T>) -> bool {
-        item.is_some() == (self == Self::Receive)
-    }
-
-    fn bit(self) -> u8 {
-        1 << self as u8
-    }
+/// Whether an operation that has left `item` is done.
+fn is_done<T>(side: Side, item: &Option<T>) -> bool {
+    item.is_some() == (side == Side::Receive)
 }
 
 pub(super) struct Channel<T> {
-    state: Mutex<State<T>>,
-    /// By side. They are joined only under the mutex, so an empty one stays so for its holder.
+    ring: Ring<T>,
+    /// By side. They are joined only under both ends, so an empty one stays so for the holder of either.
     waiters: [WaitQueue<Slot<T>>; 2],
     capacity: Option<usize>,
-    /// A bit for each side that need not wait, for waiters that are awake to watch.
-    ready: hint::AtomicU8,
-}
-
-struct State<T> {
-    items: VecDeque<T>,
-    /// How many handles each side has.
-    handles: [usize; 2],
-}
-
-impl<T> State<T> {
-    fn is_disconnected(&self) -> bool {
-        self.handles[0] == 0 || self.handles[1] == 0
-    }
 }
 
 impl<T> Channel<T> {
     /// With one handle on each side.
     #[track_caller]
     pub(super) fn new(capacity: Option<usize>) -> Self {
-        let (mut items, reserved) = (VecDeque::new(), capacity.unwrap_or(0));
-        if let Err(error) = items.try_reserve_exact(reserved) {
-            let size = size_of::<T>();
-            panic!("cannot make a channel for {reserved} items of {size} bytes: {error}");
-        }
-        let handles = [1; 2];
-        Self {
-            state: Mutex::new(State { items, handles }),
-            waiters: [WaitQueue::new(), WaitQueue::new()],
-            capacity,
-            ready: hint::AtomicU8::new(Side::Send.bit()),
+        let (count, size) = (capacity.unwrap_or(0), size_of::<T>());
+        match Ring::new(count) {
+            Ok(ring) => Self {
+                ring,
+                waiters: [WaitQueue::new(), WaitQueue::new()],
+                capacity,
+            },
+            Err(error) => {
+                panic!("cannot make a channel for {count} items of {size} bytes: {error}")
+            }
         }
     }
 
@@ -127,40 +96,73 @@ impl<T> Channel<T> {
     }
 
     pub(super) fn len(&self) -> usize {
-        self.state.lock().items.len()
+        self.ring.both().len()
     }
 
     pub(super) fn add_handle(&self, side: Side) {
-        self.state.lock().handles[side as usize] += 1;
+        self.ring.end(side).lock().handles += 1;
     }
 
     pub(super) fn drop_handle(&self, side: Side) {
-        let mut state = self.state.lock();
-        state.handles[side as usize] -= 1;
-        if state.handles[side as usize] == 0 {
+        let mut end = self.ring.end(side).lock();
+        end.handles -= 1;
+        if end.handles == 0 {
+            drop(end);
+            let mut ring = self.ring.both();
+            (ring.back.is_disconnected, ring.front.is_disconnected) = (true, true);
             // Dropped last, so that a destructor's panic leaves nobody waiting.
-            let _unwanted = (side == Side::Receive).then(|| mem::take(&mut state.items));
+            let _unwanted = (side == Side::Receive).then(|| ring.clear());
             let all = |side| self.claim(side, |_| Pick::Take);
-            self.unlock(state, all(Side::Send).and(all(Side::Receive)));
+            unlock(ring, all(Side::Send).and(all(Side::Receive)));
         }
     }
 
     /// Sends `item`, or receives into it, if that needs no wait.
-    #[inline]
+    #[inline(always)]
     pub(super) fn attempt(&self, side: Side, item: &mut Option<T>) -> Outcome {
-        let mut state = self.state.lock();
-        let woken = match side {
-            Side::Send if state.is_disconnected() => return Outcome::Disconnected,
-            Side::Send => self.put(&mut state, item),
-            Side::Receive => self.take(&mut state, item),
+        let other = match side {
+            Side::Send => Side::Receive,
+            Side::Receive => Side::Send,
         };
-        let outcome = match side.is_done(item) {
+        let mut end = self.ring.end(side).lock();
+        if !end.is_disconnected && !self.has_waiters(other) {
+            let grows = self.capacity.is_none();
+            if end.step(side, item) {
+                if side == Side::Receive && grows && end.is_spent() {
+                    drop(end);
+                    self.shrink();
+                }
+                return Outcome::Done;
+            } else if side == Side::Receive || !grows {
+                return Outcome::Blocked;
+            }
+        }
+        drop(end);
+        self.attempt_slow(side, item)
+    }
+
+    #[inline(never)]
+    fn attempt_slow(&self, side: Side, item: &mut Option<T>) -> Outcome {
+        let mut ring = self.ring.both();
+        let woken = match side {
+            Side::Send if ring.back.is_disconnected => return Outcome::Disconnected,
+            Side::Send => self.put(&mut ring, item),
+            Side::Receive => self.take(&mut ring, item),
+        };
+        let outcome = match is_done(side, item) {
             true => Outcome::Done,
-            false if state.is_disconnected() => Outcome::Disconnected,
+            false if ring.back.is_disconnected => Outcome::Disconnected,
             false => Outcome::Blocked,
         };
-        self.unlock(state, woken);
+        unlock(ring, woken);
         outcome
+    }
+
+    #[cold]
+    fn shrink(&self) {
+        let mut ring = self.ring.both();
+        let _spent = ring.is_empty().then(|| ring.clear());
+        drop(ring);
     }
 
     /// Waits until `attempt` is not blocked, or the wait is over.
@@ -171,7 +173,7 @@ impl<T> Channel<T> {
         let is_buffered = self.capacity != Some(0);
         if is_buffered {
             spin::for_signal(until.deadline, || {
-                if self.ready.load(Relaxed) & side.bit() != 0 {
+                if !self.ring.end(side).is_locked() {
                     outcome = self.attempt(side, item);
                 }
                 outcome != Outcome::Blocked || until.is_cancelled()
@@ -206,14 +208,14 @@ impl<T> Channel<T> {
 
         impl<T> Drop for Abandon<'_, T> {
             fn drop(&mut self) {
-                let state = self.0.state.lock();
-                let has_item = !state.items.is_empty() || self.0.has_waiters(Side::Send);
+                let ring = self.0.ring.both();
+                let has_item = !ring.is_empty() || self.0.has_waiters(Side::Send);
                 let woken = if has_item {
                     self.0.rouse()
                 } else {
                     Batch::EMPTY
                 };
-                self.0.unlock(state, woken);
+                unlock(ring, woken);
             }
         }
 
@@ -227,7 +229,7 @@ impl<T> Channel<T> {
             *item = node.wish.replace(None);
             let outcome = self.resume(side, item);
             if outcome != Outcome::Blocked {
-                mem::forget(abandon);
+                std::mem::forget(abandon);
                 return outcome;
             }
         }
@@ -236,7 +238,7 @@ impl<T> Channel<T> {
     /// What a waiter does with the contents of its slot, once it has left the queue.
     #[inline]
     pub(super) fn resume(&self, side: Side, item: &mut Option<T>) -> Outcome {
-        match side.is_done(item) {
+        match is_done(side, item) {
             true => Outcome::Done,
             false => self.attempt(side, item),
         }
@@ -253,9 +255,13 @@ impl<T> Channel<T> {
         node: &'a Node<Slot<T>>,
         sleeper: &'a Sleeper,
     ) -> Option<Waiter<'a, Slot<T>>> {
-        let state = self.state.lock();
+        let ring = self.ring.both();
         let mut woken = Batch::EMPTY;
-        if self.readiness(&state) & side.bit() != 0 {
+        let is_ready = match side {
+            Side::Send => ring.has_room(),
+            Side::Receive => !ring.is_empty(),
+        };
+        if is_ready || ring.back.is_disconnected {
             return None;
         } else if self.capacity == Some(0) {
             // A `Select` may be on both sides.
@@ -278,14 +284,12 @@ impl<T> Channel<T> {
                 .lock()
                 .join(u32::MAX, node, sleeper)
         };
-        self.unlock(state, woken);
+        unlock(ring, woken);
         Some(waiter)
     }
 
-    #[inline]
-    fn put(&self, state: &mut State<T>, item: &mut Option<T>) -> Batch<Slot<T>> {
-        let has_receivers = self.has_waiters(Side::Receive);
-        if has_receivers && state.items.is_empty() {
+    fn put(&self, ring: &mut Both<'_, T>, item: &mut Option<T>) -> Batch<Slot<T>> {
+        if ring.is_empty() {
             let first = self.claim(Side::Receive, |sleeper| match sleeper.is_task() {
                 false => Pick::Last,
                 true if self.capacity == Some(0) => Pick::Skip,
@@ -298,27 +302,17 @@ impl<T> Channel<T> {
                 return first;
             }
         }
-        if self.has_room(state)
-            && let Some(item) = item.take()
-        {
-            state.items.push_back(item);
-            if has_receivers {
-                return self.rouse();
-            }
+        if self.capacity.is_none() && !ring.has_room() {
+            ring.grow();
         }
-        Batch::EMPTY
+        match ring.back.step(Side::Send, item) {
+            true => self.rouse(),
+            false => Batch::EMPTY,
+        }
     }
 
-    #[inline]
-    fn take(&self, state: &mut State<T>, item: &mut Option<T>) -> Batch<Slot<T>> {
-        let items = &mut state.items;
-        *item = items.pop_front();
-        if self.capacity.is_none()
-            && items.capacity() * size_of::<T>() > KEPT_BYTES
-            && items.len() < items.capacity() / 4
-        {
-            items.shrink_to(items.capacity() / 2);
-        }
+    fn take(&self, ring: &mut Both<'_, T>, item: &mut Option<T>) -> Batch<Slot<T>> {
+        ring.front.step(Side::Receive, item);
         let first = self.claim(Side::Send, |_| Pick::Last);
         let Some(offered) = first.wishes().next().and_then(|slot| slot.replace(None)) else {
             return first;
@@ -327,7 +321,8 @@ impl<T> Channel<T> {
             *item = Some(offered);
             return first;
         }
-        items.push_back(offered);
+        // It has just made room.
+        ring.back.step(Side::Send, &mut Some(offered));
         first.and(self.rouse())
     }
 
@@ -365,23 +360,9 @@ impl<T> Channel<T> {
     fn has_waiters(&self, side: Side) -> bool {
         self.waiters[side as usize].word().peek().queued
     }
+}
 
-    #[inline]
-    fn has_room(&self, state: &State<T>) -> bool {
-        self.capacity.is_none_or(|most| state.items.len() < most)
-    }
-
-    /// The sides that the buffer does not block.
-    #[inline]
-    fn readiness(&self, state: &State<T>) -> u8 {
-        let bit = |side: Side, is_ready| u8::from(is_ready || state.is_disconnected()) * side.bit();
-        bit(Side::Send, self.has_room(state)) | bit(Side::Receive, !state.items.is_empty())
-    }
-
-    #[inline]
-    fn unlock(&self, state: MutexGuard<'_, State<T>>, woken: Batch<Slot<T>>) {
-        self.ready.store(self.readiness(&state), Relaxed);
-        drop(state);
-        woken.wake();
-    }
+fn unlock<T>(ring: Both<'_, T>, woken: Batch<Slot<T>>) {
+    drop(ring);
+    woken.wake();
 }

@@ -13,7 +13,8 @@ use futexkit_sys::os;
 
 use super::errors::{RecvError, SelectTimeoutError, SendError, TrySelectError};
 use super::handles::{Receiver, Sender};
-use super::raw::{Channel, Outcome, Side, Slot};
+use super::raw::{Channel, Outcome, Slot};
+use super::ring::Side;
 use crate::cancel::Cancel;
 use crate::futex::Deadline;
 use crate::wait::queue::{Node, Waiter};
