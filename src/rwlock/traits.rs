@@ -18,7 +18,7 @@ use super::state::{
 use super::{Refusal, RwLock};
 use crate::futex::{Deadline, Futex};
 use crate::observe::hooks::{self, Kind};
-use crate::wait::deadline_at;
+use crate::wait::{deadline_at, spin};
 
 impl RwLock {
     #[inline]
@@ -44,14 +44,12 @@ impl RwLock {
     #[cold]
     #[cfg_attr(feature = "observe", track_caller)]
     fn read_slow(&self, access: Access, deadline: Option<Deadline>) -> Result<(), Refusal> {
-        let enter = |word| Some(State(word).plus_reader()?.0);
-        // Acquire: as in `acquire`.
-        if hooks::taken(
-            self,
-            Kind::Read,
-            self.word.try_update(Acquire, Relaxed, enter).is_ok(),
-        ) {
-            return Ok(());
+        let mut lost = 0;
+        while State(self.word.load(Relaxed)).plus_reader().is_some() {
+            spin::after_lost_race(&mut lost);
+            if self.read_fast() {
+                return Ok(());
+            }
         }
         self.contend(access, deadline)
     }

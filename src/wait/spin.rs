@@ -20,7 +20,7 @@ use futexkit_sys::os::sync::hint::spin_loop;
 use super::account::{self, Account};
 use super::clock::{self, Nanos};
 use super::tuning::{
-    FIRST_PAUSE, LOCK_LIMIT, LOSER_PAUSE, SIGNAL_LIMIT, SLICE, SPIN_BEFORE_YIELD, TURN, YIELD_COST,
+    FIRST_PAUSE, LOCK_LIMIT, LOSER_PAUSE, RACE_DOUBLINGS, RACE_PAUSES, SIGNAL_LIMIT, SLICE, SPIN_BEFORE_YIELD, TURN, YIELD_COST,
 };
 use super::{cpus, expired};
 use crate::futex::Deadline;
@@ -95,6 +95,15 @@ fn spin_then_yield(deadline: Option<Deadline>) -> impl FnMut(&mut Spin) -> Step 
             && *may_yield.get_or_insert_with(cpus::may_yield);
         if yields { Step::Yield } else { Step::Look }
     }
+}
+
+/// Pauses, for longer each time, after a compare-and-swap that another reader has beaten. It reads
+/// no clock and asks the kernel nothing, since nobody waits.
+pub(crate) fn after_lost_race(lost: &mut u32) {
+    if os::may_spin() {
+        (0..RACE_PAUSES << (*lost).min(RACE_DOUBLINGS)).for_each(|_| spin_loop());
+    }
+    *lost += 1;
 }
 
 /// Call before competing for a lock that has sleepers. Threads that always win their spins never

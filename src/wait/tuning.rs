@@ -46,6 +46,11 @@ pub(super) const FIRST_PAUSE: Nanos = 200;
 /// lock against noticing late that it is free.
 pub(super) const LOSER_PAUSE: Nanos = 2 * FIRST_PAUSE;
 
+/// How many spin-loop hints a reader pauses for once another has beaten it to an rwlock, and how
+/// often that doubles. They trade traffic on the lock against the loser's delay.
+pub(super) const RACE_PAUSES: u32 = 8;
+pub(super) const RACE_DOUBLINGS: u32 = 5;
+
 /// How often a thread competes with sleepers before it leaves its CPU to them for a moment. Trades
 /// their longest wait against a context switch.
 pub(super) const TURN: u32 = 256;
