@@ -292,10 +292,15 @@ fn tasks_do_not_allocate() {
 
 fn unbounded_buffer_shrinks_after_a_burst() {
     const MB: isize = 1 << 20;
-    let (sender, receiver) = channel::unbounded();
-    let grown = bytes_kept_by(|| (0..16_000).for_each(|item| sender.send([item; 256]).unwrap()));
-    let left = grown + bytes_kept_by(|| assert!(receiver.try_iter().map(|it| it[0]).eq(0..16_000)));
-    assert!(grown > 15 * MB && left <= MB, "{grown} bytes, then {left}");
+    for is_connected in [true, false] {
+        let (sender, receiver) = channel::unbounded();
+        let grown =
+            bytes_kept_by(|| (0..16_000).for_each(|item| sender.send([item; 256]).unwrap()));
+        let _sender = is_connected.then_some(sender);
+        let drain = || assert!(receiver.try_iter().map(|it| it[0]).eq(0..16_000));
+        let left = grown + bytes_kept_by(drain);
+        assert!(grown > 15 * MB && left <= MB, "{grown} bytes, then {left}");
+    }
 }
 
 fn channels_and_selects_free_all_that_they_allocate() {

@@ -154,6 +154,8 @@ impl<T> Channel<T> {
             false if ring.back.is_disconnected => Outcome::Disconnected,
             false => Outcome::Blocked,
         };
+        let is_spent = side == Side::Receive && self.capacity.is_none() && ring.front.is_spent();
+        let _spent = is_spent.then(|| ring.clear());
         unlock(ring, woken);
         outcome
     }
@@ -256,7 +258,6 @@ impl<T> Channel<T> {
         sleeper: &'a Sleeper,
     ) -> Option<Waiter<'a, Slot<T>>> {
         let ring = self.ring.both();
-        let mut woken = Batch::EMPTY;
         let is_ready = match side {
             Side::Send => ring.has_room(),
             Side::Receive => !ring.is_empty(),
@@ -269,15 +270,19 @@ impl<T> Channel<T> {
             let has = |side, partner: &dyn Fn(&Sleeper) -> bool| {
                 self.has_waiters(side) && self.waiters[side as usize].lock().sleepers().any(partner)
             };
-            match side {
-                Side::Receive if has(Side::Send, &is_other) => return None,
-                Side::Send if has(Side::Receive, &|it| is_other(it) && !it.is_task()) => {
-                    return None;
-                }
-                Side::Receive => {}
-                Side::Send => woken = self.rouse(),
+            let has_partner = match side {
+                Side::Receive => has(Side::Send, &is_other),
+                Side::Send => has(Side::Receive, &|it| is_other(it) && !it.is_task()),
+            };
+            if has_partner {
+                return None;
             }
         }
+        // Any receivers that still wait are tasks, or stand behind tasks that have not come.
+        let woken = match side {
+            Side::Send => self.rouse(),
+            Side::Receive => Batch::EMPTY,
+        };
         // SAFETY: the caller's promise.
         let waiter = unsafe {
             self.waiters[side as usize]

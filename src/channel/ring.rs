@@ -8,6 +8,7 @@
 //! Each end visits the places in turn, so items keep their order, and the ends share no word but
 //! those of the places. Whatever concerns both ends changes only while both are held.
 
+use std::alloc::{Layout, handle_alloc_error};
 use std::collections::TryReserveError;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -163,10 +164,9 @@ impl<T> Both<'_, T> {
     /// Doubles a ring that is full.
     #[cold]
     pub(super) fn grow(&mut self) {
-        let size = self.back.size();
-        let larger = places((2 * size).max(2));
-        let larger =
-            larger.unwrap_or_else(|error| panic!("cannot grow a channel of {size} items: {error}"));
+        // A panic would run the user's hook with both ends held.
+        let larger = places((2 * self.back.size()).max(2))
+            .unwrap_or_else(|_| handle_alloc_error(Layout::for_value(self.back.places())));
         (self.back.places, self.back.next) = (larger, 0);
         let mut item = None;
         while self.front.step(Side::Receive, &mut item) {

@@ -20,7 +20,8 @@ use futexkit_sys::os::sync::hint::spin_loop;
 use super::account::{self, Account};
 use super::clock::{self, Nanos};
 use super::tuning::{
-    FIRST_PAUSE, LOCK_LIMIT, LOSER_PAUSE, RACE_DOUBLINGS, RACE_PAUSES, SIGNAL_LIMIT, SLICE, SPIN_BEFORE_YIELD, TURN, YIELD_COST,
+    FIRST_PAUSE, LOCK_LIMIT, LOSER_PAUSE, RACE_DOUBLINGS, RACE_PAUSES, SIGNAL_LIMIT, SLICE,
+    SPIN_BEFORE_YIELD, TURN, YIELD_COST,
 };
 use super::{cpus, expired};
 use crate::futex::Deadline;

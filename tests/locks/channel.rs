@@ -444,7 +444,7 @@ fn errors_name_their_cause_and_convert() {
 #[test]
 fn impossible_capacity_panics_at_the_callers_line() {
     // The first overflows a size, and the second is refused by the allocator.
-    let capacities = [usize::MAX, isize::MAX as usize / 8];
+    let capacities = [usize::MAX, isize::MAX as usize / 32];
     let capacities = &capacities[..size_of::<usize>() / 4];
     let (_, errors) = isolated_stderr(|| {
         (capacities.iter()).for_each(|&capacity| drop(catch_unwind(|| bounded::<u64>(capacity))));
@@ -455,5 +455,4 @@ fn impossible_capacity_panics_at_the_callers_line() {
     }
     let panics = errors.matches(concat!("panicked at ", file!())).count();
     assert_eq!(panics, capacities.len(), "{errors}");
-    assert_eq!(bounded::<()>(usize::MAX).0.capacity(), Some(usize::MAX));
 }

@@ -230,6 +230,20 @@ fn receive_that_is_never_polled_holds_nobody_up() {
 }
 
 #[test]
+fn send_to_a_full_channel_gets_past_two_futures_that_are_never_polled() {
+    TWO.check(|| {
+        let channel = Arc::new(bounded(1));
+        let oldest = start(channel.1.recv_async(), Waker::noop());
+        let thread = spawn(&channel, |(_, rx)| rx.recv());
+        settle();
+        let newest = start(channel.1.recv_async(), Waker::noop());
+        (1..=2).for_each(|item| channel.0.send(item).unwrap());
+        assert_eq!(thread.join(), Ok(1));
+        drop((oldest, newest));
+    });
+}
+
+#[test]
 fn lock_that_is_never_polled_holds_nobody_up() {
     THREE.check(|| {
         let mutex = Arc::new(AsyncMutex::new(Data::new()));
