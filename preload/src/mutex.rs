@@ -171,6 +171,7 @@ pub(crate) fn lock(call: &Call) -> c_int {
 }
 
 /// Takes a mutex that is not special back, at the end of a wait.
+#[inline]
 pub(crate) fn relock(mutex: &Mutex, caller: Caller) -> c_int {
     if let Some(own) = own::Mutex::of(mutex) {
         return own.lock(caller);

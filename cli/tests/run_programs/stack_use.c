@@ -18,16 +18,18 @@ enum { PAINTED = 32768, PAINT = 0xa5 };
 #define STACK_POINTER "mov %0, sp"
 #endif
 
-#define MEASURE(call)                                          \
-    do {                                                       \
-        volatile unsigned char *top;                           \
-        __asm__ volatile(STACK_POINTER : "=r"(top));           \
-        int depth = PAINTED;                                   \
-        for (int i = 1; i <= PAINTED; i++) top[-i] = PAINT;    \
-        call;                                                  \
-        while (depth && top[-depth] == PAINT) depth--;         \
-        fprintf(stderr, "%d bytes: %s\n", depth, #call);       \
-        if (depth > limit) failed = 1;                         \
+#define MEASURE(call)                                                      \
+    do {                                                                   \
+        volatile unsigned char *top;                                       \
+        __asm__ volatile(STACK_POINTER : "=r"(top));                       \
+        int depth = PAINTED;                                               \
+        for (int i = 1; i <= PAINTED; i++) top[-i] = PAINT;                \
+        call;                                                              \
+        while (depth && top[-depth] == PAINT) depth--;                     \
+        static int deepest;                                                \
+        if (depth > deepest)                                               \
+            fprintf(stderr, "%d bytes: %s\n", deepest = depth, #call);     \
+        if (depth > limit) failed = 1;                                     \
     } while (0)
 
 static int limit;
@@ -39,10 +41,10 @@ static pthread_barrier_t barrier;
 static sem_t sem, posts;
 static pthread_key_t key;
 
-static struct timespec soon(void) {
+static struct timespec soon(long nanoseconds) {
     struct timespec time;
     clock_gettime(CLOCK_REALTIME, &time);
-    time.tv_nsec += 2000000;
+    time.tv_nsec += nanoseconds;
     return (struct timespec){time.tv_sec + time.tv_nsec / 1000000000, time.tv_nsec % 1000000000};
 }
 
@@ -63,7 +65,7 @@ static void alone(void) {
     MEASURE(pthread_mutex_destroy(&b));
     MEASURE(pthread_mutex_init(&b, NULL));
     MEASURE(pthread_mutex_trylock(&b));
-    struct timespec end = soon();
+    struct timespec end = soon(2000000);
     MEASURE(pthread_cond_timedwait(&cond, &b, &end));
     MEASURE(pthread_mutex_timedlock(&b, &end));
     MEASURE(pthread_mutex_unlock(&b));
@@ -79,15 +81,29 @@ static void alone(void) {
     MEASURE(pthread_cond_init(&cond, NULL));
     MEASURE(pthread_rwlock_rdlock(&rwlock));
     MEASURE(pthread_rwlock_trywrlock(&rwlock));
-    end = soon();
+    end = soon(2000000);
     MEASURE(pthread_rwlock_timedwrlock(&rwlock, &end));
     MEASURE(pthread_rwlock_unlock(&rwlock));
     MEASURE(sem_init(&sem, 0, 0));
-    end = soon();
+    end = soon(2000000);
     MEASURE(sem_timedwait(&sem, &end));
     MEASURE(sem_post(&sem));
     MEASURE(sem_trywait(&sem));
     MEASURE(sem_destroy(&sem));
+}
+
+/* A thread begins to wait awake only after it has slept many times. */
+static void waits_often(void) {
+    for (int round = 0; round < 500; round++) {
+        pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+        pthread_mutex_lock(&mutex);
+        struct timespec end = soon(150000);
+        MEASURE(pthread_cond_timedwait(&cond, &mutex, &end));
+        end = soon(150000);
+        MEASURE(pthread_mutex_timedlock(&mutex, &end));
+        pthread_mutex_unlock(&mutex);
+        pthread_mutex_destroy(&mutex);
+    }
 }
 
 static void *work(void *unused) {
@@ -98,6 +114,7 @@ static void *work(void *unused) {
     MEASURE(pthread_rwlock_wrlock(&busy_rwlock));
     MEASURE(sem_wait(&posts));
     alone();
+    waits_often();
     if (fork() == 0) alone(), _exit(failed);
     int status;
     if (wait(&status) < 0 || status) failed = 1;

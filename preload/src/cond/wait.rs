@@ -53,14 +53,15 @@ pub(crate) extern "C-unwind" fn begin(wait: &mut Wait) -> c_int {
     // SAFETY: the program passes a mutex.
     let mutex = unsafe { Mutex::at(wait.mutex) };
     observe::cond_wait();
+    let is_own = own::Mutex::of(mutex).is_some();
+    // Here rather than in `join`, where the watcher's frames would lie on top of the spin's.
+    if mode::is_watched() && !is_own && wait.call.deadline().is_ok() && mutex.unlock_releases() {
+        mutex::releasing(mutex);
+        wait.progress = Progress::Watched;
+    }
     let status = match os::keeping_errno(|| wait.stay_awake(mutex)) {
         Some(status) => status,
-        None if own::Mutex::of(mutex).is_some() => wait.bridge(),
-        None if mode::is_watched() && wait.call.deadline().is_ok() && mutex.unlock_releases() => {
-            mutex::releasing(mutex);
-            wait.progress = Progress::Watched;
-            BLOCK
-        }
+        None if is_own => wait.bridge(),
         None => BLOCK,
     };
     if status == BLOCK && mode::is_checked() {
@@ -117,7 +118,12 @@ impl Wait {
             // SeqCst: a signal handler that jumps out of the wait has `finish` read it.
             compiler_fence(SeqCst);
             // SAFETY: the program passes a mutex, of a kind whose unlock cannot fail.
-            unsafe { mutex::unlock(self.mutex) };
+            unsafe {
+                match own::is_own(self.mutex) {
+                    true => own::unlock(self.mutex),
+                    false => glibc::pthread_mutex_unlock(self.mutex),
+                }
+            };
             return true;
         }
         false

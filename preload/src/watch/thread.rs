@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicUsize, compiler_fence};
 
 use futexkit::watch::Holds;
-use futexkit_sys::os;
 use futexkit_wire::Call;
 
 use super::aside::aside;
@@ -71,17 +70,18 @@ pub(super) fn enter_always<T>(work: impl FnOnce(&'static Process, &mut Thread) -
         let mut thread = thread.try_borrow_mut().ok()?;
         // SeqCst: the two fences keep the work inside the borrow, as a signal handler sees it.
         compiler_fence(SeqCst);
-        let result = os::keeping_errno(|| {
-            let process = Process::current();
-            if thread.generation != process.generation {
-                aside(|| *thread = Thread::new(process.generation));
-            }
-            let result = work(process, &mut thread);
-            if IS_EXITING.get() {
-                aside(|| thread.tidy(process));
-            }
-            result
-        });
+        // SAFETY: it is this thread's errno. `os::keeping_errno` would add a frame to every call.
+        let errno = unsafe { *libc::__errno_location() };
+        let process = Process::current();
+        if thread.generation != process.generation {
+            aside(|| *thread = Thread::new(process.generation));
+        }
+        let result = work(process, &mut thread);
+        if IS_EXITING.get() {
+            aside(|| thread.tidy(process));
+        }
+        // SAFETY: as above.
+        unsafe { *libc::__errno_location() = errno };
         compiler_fence(SeqCst);
         Some(result)
     })
