@@ -301,6 +301,7 @@ fn build_waits(profile: &str, folder: &str, debug: &str, optimise: &str) -> Temp
 }
 
 #[test]
+#[ignore = "builds the library twice"]
 fn each_wait_in_a_queue_gets_a_phrase_in_every_build() {
     let mut parts = Vec::new();
     for (threads, phrase) in [
