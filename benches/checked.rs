@@ -1,7 +1,7 @@
 //! An uncontended lock and unlock, plain against checked. Prints `case, plain ns, checked ns`,
 //! separated by tabs: the medians of rounds that take turns. `dev/scripts/checked-figures` reads it.
 
-#[cfg(not(loom))]
+#[cfg(not(futexkit_loom))]
 fn main() {
     use futexkit::checked;
     use std::hint::black_box;
@@ -48,5 +48,5 @@ fn main() {
     compare!(RwLock.read, 0);
 }
 
-#[cfg(loom)]
+#[cfg(futexkit_loom)]
 fn main() {}

@@ -1,12 +1,14 @@
 //! Builds the preload library, in release whatever the profile, for `futexkit run` to embed,
 //! and the stub that loads it.
 //!
-//! Stable cargo cannot depend on another package's cdylib, so a nested cargo builds it.
+//! Stable cargo cannot depend on another package's cdylib, so a nested cargo builds it. It is given the
+//! crates that this build has, so it works alike in a checkout and from a registry.
 
 use std::hash::{DefaultHasher, Hasher};
+use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
+use std::{env, fs, io};
 
 const LIBRARY: &str = "libfutexkit_preload.so";
 const STUB: &str = "stub.so";
@@ -14,12 +16,10 @@ const STUB: &str = "stub.so";
 /// Where the preload knows the layout of glibc's mutex.
 const ARCHITECTURES: [&str; 2] = ["x86_64", "aarch64"];
 
-/// What cargo's list of sources leaves out.
-const MANIFESTS: [&str; 4] = [
-    "Cargo.lock",
-    "Cargo.toml",
-    "preload/Cargo.toml",
-    "sys/Cargo.toml",
+const CRATES: [(&str, &str); 3] = [
+    ("@futexkit@", futexkit::SOURCE),
+    ("@futexkit-sys@", futexkit_sys::SOURCE),
+    ("@futexkit-wire@", futexkit_wire::SOURCE),
 ];
 
 fn variable(name: &str) -> PathBuf {
@@ -43,7 +43,7 @@ fn main() {
         println!("cargo::rustc-env=PRELOAD_FILE={LIBRARY}");
         return println!("cargo::rerun-if-changed=build.rs");
     }
-    let root = variable("CARGO_MANIFEST_DIR").join("..");
+    let manifest = write_workspace(&out.join("preload")).expect("cannot write to OUT_DIR");
     // OUT_DIR is PROFILE/build/PACKAGE/out. The outer cargo holds PROFILE's lock, so go beside it.
     let target_dir = out
         .ancestors()
@@ -51,39 +51,57 @@ fn main() {
         .unwrap_or(&out)
         .join("embedded-preload");
 
-    let status = Command::new(variable("CARGO"))
-        .args([
-            "build",
-            "--release",
-            "--locked",
-            "--package",
-            "futexkit-preload",
-            "--target",
-        ])
-        .arg(&target)
-        .current_dir(&root)
-        .env("CARGO_TARGET_DIR", &target_dir)
-        .env("CARGO_BUILD_BUILD_DIR", &target_dir)
-        // Empty outranks every other source of flags: `--cfg loom` must not reach the library.
-        .env("CARGO_ENCODED_RUSTFLAGS", "")
-        .env("CARGO_INCREMENTAL", "0")
-        .env_remove("RUSTC_WORKSPACE_WRAPPER")
-        .status()
-        .expect("cannot start cargo");
+    let cargo = |words: &[&str]| {
+        let status = Command::new(variable("CARGO"))
+            .args(words)
+            .args([Path::new("--manifest-path"), &manifest])
+            .args([Path::new("--target"), &target])
+            .env("CARGO_TARGET_DIR", &target_dir)
+            .env("CARGO_BUILD_BUILD_DIR", &target_dir)
+            // Empty outranks every other source of flags, which are not meant for the library.
+            .env("CARGO_ENCODED_RUSTFLAGS", "")
+            .env("CARGO_INCREMENTAL", "0")
+            .env_remove("RUSTC_WORKSPACE_WRAPPER")
+            .status();
+        status.expect("cannot start cargo").success()
+    };
+    // The outer cargo does not say whether it is offline. It has fetched these crates, unless it
+    // ignored the lock file.
+    let has_crates = cargo(&["fetch", "--offline"]) || cargo(&["fetch"]);
     assert!(
-        status.success(),
+        has_crates && cargo(&["build", "--release", "--offline"]),
         "cannot build {LIBRARY}: cargo's messages are above"
     );
 
     let built = target_dir.join(target).join("release").join(LIBRARY);
     fs::copy(&built, out.join(LIBRARY)).expect("cannot copy the preload library");
     build_stub(&out);
-    for path in sources(&built)
-        .into_iter()
-        .chain(MANIFESTS.map(PathBuf::from))
-    {
-        println!("cargo::rerun-if-changed={}", root.join(path).display());
+    for path in sources(&built) {
+        println!("cargo::rerun-if-changed={}", path.display());
     }
+}
+
+/// Makes a workspace for the preload in `folder`, and returns its manifest.
+fn write_workspace(folder: &Path) -> io::Result<PathBuf> {
+    let package = variable("CARGO_MANIFEST_DIR");
+    _ = fs::remove_dir_all(folder);
+    fs::create_dir(folder)?;
+    for name in ["src", "build.rs"] {
+        symlink(package.join("preload").join(name), folder.join(name))?;
+    }
+    // A package has its own lock file, and a checkout has the workspace's.
+    let mut locks = package.ancestors().take(2).map(|it| it.join("Cargo.lock"));
+    if let Some(lock) = locks.find(|it| it.exists()) {
+        fs::write(folder.join("Cargo.lock"), fs::read(&lock)?)?;
+        println!("cargo::rerun-if-changed={}", lock.display());
+    }
+    let mut text = include_str!("preload/manifest.toml").to_owned();
+    for (mark, path) in CRATES {
+        text = text.replace(mark, &path.replace('\\', r"\\").replace('"', "\\\""));
+    }
+    let manifest = folder.join("Cargo.toml");
+    fs::write(&manifest, text)?;
+    Ok(manifest)
 }
 
 /// The stub defines and needs nothing, so any loader accepts it. Its `DT_AUXILIARY` names the

@@ -1,6 +1,6 @@
 //! A slow lock and a possible deadlock, as `futexkit::checked` shows them.
 
-#[cfg(all(feature = "checked", not(loom)))]
+#[cfg(all(feature = "checked", not(futexkit_loom)))]
 fn main() {
     use futexkit::checked::{self, Mutex};
     use std::{thread, time::Duration};
@@ -26,7 +26,7 @@ fn main() {
     assert_eq!(*audit, *ACCOUNTS.lock());
 }
 
-#[cfg(not(all(feature = "checked", not(loom))))]
+#[cfg(not(all(feature = "checked", not(futexkit_loom))))]
 fn main() {
     eprintln!("run this example with --features checked");
     std::process::exit(2);

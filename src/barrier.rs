@@ -32,6 +32,7 @@ use std::{fmt, iter, ptr};
 
 use futexkit_sys::os;
 use futexkit_sys::os::sync::{AtomicU32, AtomicUsize, Cell, fence, hint};
+use futexkit_sys::stamp;
 
 use crate::futex::Futex;
 use crate::wait::guard::Guard;
@@ -43,9 +44,9 @@ const FOLLOWS: u32 = 2;
 
 /// How many threads share a bell: about as many as can be woken before the first of them runs.
 /// Trades system calls against waking in parallel. The model has too few threads for that.
-const ROW: u32 = if cfg!(loom) { 1 } else { 8 };
+const ROW: u32 = if cfg!(futexkit_loom) { 1 } else { 8 };
 /// Trades waking in parallel against sharing bells with other barriers.
-const MOST_BELLS: u32 = if cfg!(loom) { 3 } else { 32 };
+const MOST_BELLS: u32 = if cfg!(futexkit_loom) { 3 } else { 32 };
 
 /// Makes a fixed number of threads wait for each other, round after round.
 ///
@@ -64,14 +65,14 @@ pub struct Barrier {
     top: AtomicUsize,
     /// Threads that have pushed, less the groups that have been cut off.
     counted: AtomicU32,
-    /// The fork generation that those two are from.
-    generation: AtomicU32,
+    /// The stamp of the process that those two are from.
+    stamp: AtomicU32,
     /// Held to take nodes off the stack.
     guard: Guard,
     /// Never changes. Plain data would have to outlive every `&self`, and so would padding.
     threads: hint::AtomicU32,
     /// The model's atomics cannot be statics. These are never dropped, like them.
-    #[cfg(loom)]
+    #[cfg(futexkit_loom)]
     bells: std::mem::ManuallyDrop<[Futex; MOST_BELLS as usize]>,
 }
 
@@ -82,7 +83,7 @@ impl Barrier {
         Self {
             top: AtomicUsize::new(0),
             counted: AtomicU32::new(0),
-            generation: AtomicU32::new(0),
+            stamp: AtomicU32::new(0),
             guard: Guard::new(),
             // No process has so many threads, so such a group is never complete either way.
             threads: hint::AtomicU32::new(if n < u32::MAX as usize {
@@ -90,7 +91,7 @@ impl Barrier {
             } else {
                 u32::MAX
             }),
-            #[cfg(loom)]
+            #[cfg(futexkit_loom)]
             bells: std::mem::ManuallyDrop::new([const { Futex::new(0) }; _]),
         }
     }
@@ -109,7 +110,7 @@ impl Barrier {
             below: Cell::new(0),
         };
         // Acquire: pairs with `guarded`.
-        if self.generation.load(Acquire) != os::generation() {
+        if !stamp::is_current(self.stamp.load(Acquire)) {
             self.guarded(|| ());
         }
         // Nothing from here on unwinds, so the node stays until it has its fate.
@@ -173,35 +174,37 @@ impl Barrier {
     /// Runs `body` under the guard, having forgotten the waiters of a parent process.
     fn guarded<T>(&self, body: impl FnOnce() -> T) -> T {
         let summary = self.guard.take();
-        if self.generation.load(Relaxed) != os::generation() {
+        if !stamp::is_current(self.stamp.load(Relaxed)) {
             self.top.store(0, Relaxed);
             self.counted.store(0, Relaxed);
             // Release: pairs with `wait`.
-            self.generation.store(os::generation(), Release);
+            self.stamp.store(stamp::now(), Release);
         }
         let result = body();
         self.guard.release(summary);
         result
     }
 
-    pub(crate) fn threads(&self) -> usize {
+    #[doc(hidden)]
+    pub fn threads(&self) -> usize {
         self.threads.load(Relaxed) as usize
     }
 
-    /// See `bridge::retire_barrier`.
-    pub(crate) fn retire(&self) -> bool {
+    /// As `Condvar::retire`.
+    #[doc(hidden)]
+    pub fn retire(&self) -> bool {
         self.guarded(|| self.top.load(Relaxed) == 0)
     }
 
     /// Finds a bell by its index, even once the barrier has been freed.
-    #[cfg(not(loom))]
+    #[cfg(not(futexkit_loom))]
     fn bells(&self) -> impl Fn(u32) -> Bell<'static> + use<> {
         let address = ptr::from_ref(self).addr();
         // A cache line apart.
         move |index| Bell(os::bell(address.wrapping_add(16 * index as usize)))
     }
 
-    #[cfg(loom)]
+    #[cfg(futexkit_loom)]
     fn bells<'a>(&'a self) -> impl Fn(u32) -> Bell<'a> {
         |index| Bell(&self.bells[index as usize])
     }

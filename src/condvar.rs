@@ -169,13 +169,16 @@ impl Condvar {
         count
     }
 
-    /// See `bridge::retire`.
-    pub(crate) fn retire(&self) -> bool {
+    /// Returns false if a thread waits. Otherwise it returns once no thread will touch it again, which
+    /// a waiter that has just timed out still does.
+    #[doc(hidden)]
+    pub fn retire(&self) -> bool {
         self.waiters.retire()
     }
 
     #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
-    pub(crate) fn wait_deadline<R: RawMutex, T: ?Sized>(
+    #[doc(hidden)]
+    pub fn wait_deadline<R: RawMutex, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
         deadline: Option<Deadline>,
@@ -191,7 +194,7 @@ impl Condvar {
         guard: &mut MutexGuard<'_, R, T>,
         until: Until<'_>,
     ) -> bool {
-        #[cfg(all(feature = "checked", not(loom)))]
+        #[cfg(all(feature = "checked", not(futexkit_loom)))]
         let _caller = crate::caller::Caller::relocks();
         let _observed = hooks::caller();
         self.waiters.lock().wait_with((), |waiter| {

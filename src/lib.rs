@@ -118,13 +118,11 @@
 #[cfg(feature = "async")]
 mod async_mutex;
 mod barrier;
-#[doc(hidden)]
-pub mod bridge;
-#[cfg(all(feature = "checked", not(loom)))]
+#[cfg(all(feature = "checked", not(futexkit_loom)))]
 mod caller;
 mod cancel;
 pub mod channel;
-#[cfg(all(feature = "checked", not(loom)))]
+#[cfg(all(feature = "checked", not(futexkit_loom)))]
 pub mod checked;
 mod condvar;
 mod monitor;
@@ -139,7 +137,7 @@ mod read_mostly;
 mod reentrant;
 mod rwlock;
 mod semaphore;
-#[cfg(not(loom))]
+#[cfg(not(futexkit_loom))]
 pub mod shared;
 #[cfg(feature = "spin")]
 pub mod spin;
@@ -148,7 +146,7 @@ pub mod text;
 mod wait;
 #[doc(hidden)]
 pub mod wait_for;
-#[cfg(all(feature = "checked", not(loom)))]
+#[cfg(all(feature = "checked", not(futexkit_loom)))]
 #[doc(hidden)]
 pub mod watch;
 
@@ -183,6 +181,23 @@ pub mod raw {
     pub use crate::read_mostly::ReadMostly;
     pub use crate::rwlock::RwLock;
     pub use crate::wait::policy::{Adaptive, Rounds, SpinPolicy};
+}
+
+/// Where Cargo has put this crate, so that the command's build script can build the preload from it.
+#[cfg(feature = "_source")]
+#[doc(hidden)]
+pub const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
+
+/// The types and functions that the C library, the preload and the stand-ins for parking_lot need,
+/// beside the locks' hidden methods. Not a stable interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::condvar::awake::{AwakeWaiters, Slot, Ticket};
+    pub use crate::mutex::Lock;
+    pub use crate::mutex::pi::PiRefusal;
+    pub use crate::rwlock::Refusal;
+    pub use crate::wait::cpus::is_real_time;
+    pub use crate::wait::spin::{for_lock as spin_for_lock, for_signal as spin, take_turns};
 }
 
 #[cfg(doctest)]

@@ -113,7 +113,7 @@ impl<N: Ord + Clone> Graph<N> {
     }
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(futexkit_loom)))]
 mod tests {
     use super::*;
 

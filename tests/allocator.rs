@@ -1,22 +1,17 @@
 //! The locks never allocate, and so work inside a global allocator. Channels and tokens allocate
 //! only what they say.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
 #[macro_use]
-#[path = "support/gates.rs"]
-mod gates;
-#[macro_use]
-#[path = "support/locks.rs"]
-mod locks;
-mod support;
+extern crate support;
 
 use futexkit::channel::{self, Select};
 use futexkit::{Cancel, Condvar, Monitor, Mutex, Semaphore};
 use futexkit::{ReentrantMutex, RwLock, RwLockUpgradableReadGuard, park};
-use locks::{Pair, TimedLock, counter};
 use std::cell::Cell;
 use std::hint::black_box;
 use std::time::Instant;
+use support::locks::{Pair, TimedLock, counter};
 use support::memory::{WatchedAllocator, allocations_in, bytes_kept_by, wrap_allocator};
 use support::threads::{join_all, sleeper, spawn};
 use support::{NEVER, SHORT};
@@ -28,8 +23,8 @@ static ALLOCATOR: WatchedAllocator = WatchedAllocator;
 /// destructor or a fork handler.
 #[cfg(all(target_env = "gnu", not(target_feature = "crt-static")))]
 mod glibc {
-    use crate::support::memory::{allocations_in, count_allocation};
     use std::ffi::c_void;
+    use support::memory::{allocations_in, count_allocation};
 
     unsafe extern "C" {
         safe fn __libc_malloc(size: usize) -> *mut c_void;

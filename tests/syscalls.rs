@@ -1,21 +1,16 @@
 //! Holds the table in `docs/sandboxes.md` true, and checks who may yield.
-#![cfg(not(loom))]
-
-#[path = "support/gates.rs"]
-#[allow(unused_macros, reason = "only the gates themselves are of use here")]
-mod gates;
-mod support;
+#![cfg(not(futexkit_loom))]
 
 use futexkit::futex::Futex;
 use futexkit::lock_api::{Mutex, RawMutex};
 use futexkit::{Barrier, Condvar, Monitor, Once, ReentrantMutex, RwLock, Semaphore, park, raw};
-use gates::Gate;
 use libc::c_long;
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::Signal;
 use nix::sys::wait::WaitStatus;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
+use support::gates::Gate;
 use support::policy::{await_phase, earn_a_try_at_waiting_awake};
 use support::process::{forked, forked_status, isolated, isolated_with};
 use support::sched::{become_realtime, pin_to_one_cpu, realtime_or_skip};

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use futexkit::{Barrier, bridge};
+use futexkit::Barrier;
 use libc::{EBUSY, EINVAL, c_int, c_uint};
 
 use crate::arguments::{Outcome, require, store, view};
@@ -22,7 +22,7 @@ pub struct futexkit_barrier_t {
 unsafe fn get<'a>(barrier: *const futexkit_barrier_t) -> Outcome<&'a Barrier> {
     // SAFETY: the crate's contract; zeroes are a `Barrier` for no threads.
     let barrier = unsafe { view(barrier) }?;
-    require(bridge::barrier_threads(barrier) != 0, EINVAL)?;
+    require(barrier.threads() != 0, EINVAL)?;
     Ok(barrier)
 }
 
@@ -46,7 +46,7 @@ pub unsafe extern "C" fn futexkit_barrier_destroy(barrier: *mut futexkit_barrier
     observe(barrier, Effect::Resets, move || {
         // SAFETY: the crate's contract.
         let barrier = unsafe { get(barrier) }?;
-        require(bridge::retire_barrier(barrier), EBUSY)
+        require(barrier.retire(), EBUSY)
     })
 }
 

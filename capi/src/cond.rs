@@ -1,7 +1,7 @@
 //! The condition variable.
 
+use futexkit::Condvar;
 use futexkit::futex::Deadline;
-use futexkit::{Condvar, bridge};
 use libc::{EBUSY, ETIMEDOUT, c_int, clockid_t, timespec};
 
 use crate::arguments::{Outcome, deadline_on, require, store, view};
@@ -69,7 +69,7 @@ pub unsafe extern "C" fn futexkit_cond_destroy(cond: *mut futexkit_cond_t) -> c_
     observe(cond, Effect::Resets, move || {
         // SAFETY: the crate's contract.
         let cond = unsafe { get_cond(cond) }?;
-        require(bridge::retire(cond), EBUSY)
+        require(cond.retire(), EBUSY)
     })
 }
 

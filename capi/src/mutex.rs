@@ -2,8 +2,8 @@
 
 use std::mem::ManuallyDrop;
 
-use futexkit::bridge::{self, Lock};
 use futexkit::futex::Deadline;
+use futexkit::internal::Lock;
 use futexkit::lock_api::{GuardNoSend, Mutex};
 use futexkit::{Condvar, raw};
 use libc::{EBUSY, EINVAL, EPERM, ETIMEDOUT, c_int, clockid_t, timespec};
@@ -40,7 +40,10 @@ impl<R: Lock> Calls for Plain<R> {
         // SAFETY: it is only locked.
         let lock = unsafe { self.mutex.raw() };
         match deadline {
-            Some(deadline) => return require(lock.lock_until(deadline), ETIMEDOUT),
+            Some(deadline) => {
+                let taken = lock.try_lock().is_some() || lock.lock_contended(Some(deadline));
+                return require(taken, ETIMEDOUT);
+            }
             None => lock.lock(),
         };
         Ok(())
@@ -64,7 +67,9 @@ impl<R: Lock> Calls for Plain<R> {
         // SAFETY: the caller holds the mutex, and keeps it: the guard is never dropped.
         let held = unsafe { self.mutex.make_guard_unchecked(GuardNoSend::new()) };
         require(
-            bridge::wait(cond, &mut ManuallyDrop::new(held), deadline),
+            !cond
+                .wait_deadline(&mut ManuallyDrop::new(held), deadline)
+                .timed_out(),
             ETIMEDOUT,
         )
     }

@@ -6,7 +6,7 @@
 //! | Word | Meaning |
 //! |---|---|
 //! | `0` | No routine has returned, and none runs |
-//! | `running()` | A routine runs in the process of that generation. In any other, as `0` |
+//! | `running()` | A routine runs in the process with that fork stamp. In any other, as `0` |
 //! | `running() + SLEEPERS` | The same, and a thread may be asleep |
 //! | `DONE` | A routine has returned |
 //!
@@ -22,6 +22,7 @@ use futexkit::RawThreadId;
 use futexkit::futex::Futex;
 use futexkit::lock_api::GetThreadId;
 use futexkit_sys::os;
+use futexkit_sys::stamp::Field;
 use libc::{EDEADLK, c_int};
 
 use crate::arguments::{Outcome, require, view};
@@ -59,7 +60,7 @@ struct Stored {
 }
 
 fn running() -> u32 {
-    os::generation() << 3 | RUNNING
+    Field::new(!0 << 3).now() | RUNNING
 }
 
 impl Stored {

@@ -6,8 +6,8 @@ use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
-use futexkit::bridge::{self, Lock, PiRefusal};
 use futexkit::futex::Deadline;
+use futexkit::internal::{Lock, PiRefusal};
 use futexkit::lock_api::{GetThreadId, GuardNoSend, Mutex, MutexGuard, RawMutex};
 use futexkit::{Condvar, RawThreadId, raw};
 use libc::{EAGAIN, EBUSY, EDEADLK, ENOTSUP, EPERM, ETIMEDOUT};
@@ -50,14 +50,14 @@ impl Fallible for raw::TwoPhase {
         held: &mut Held<'_, Self>,
         deadline: Option<Deadline>,
     ) -> Outcome<bool> {
-        Ok(bridge::wait(cond, held, deadline))
+        Ok(!cond.wait_deadline(held, deadline).timed_out())
     }
 }
 
 impl Fallible for raw::Pi {
     #[inline]
     fn acquire(&self, deadline: Option<Deadline>) -> Outcome {
-        match bridge::lock_pi(self, deadline) {
+        match self.lock_or_refuse(deadline) {
             Ok(taken) => require(taken, ETIMEDOUT),
             Err(PiRefusal::Deadlock) => Err(EDEADLK),
             Err(PiRefusal::Kernel(_)) => Err(ENOTSUP),
@@ -72,7 +72,9 @@ impl Fallible for raw::Pi {
         // SAFETY: `LetGo` unlocks it once, for `held`, which is not used after an error.
         let lock = unsafe { MutexGuard::mutex(held).raw() };
         let stand_in = Mutex::from_raw(LetGo(Some(lock)), ());
-        let notified = bridge::wait(cond, &mut ManuallyDrop::new(stand_in.lock()), deadline);
+        let notified = !cond
+            .wait_deadline(&mut ManuallyDrop::new(stand_in.lock()), deadline)
+            .timed_out();
         lock.acquire(None).map(|()| notified)
     }
 }

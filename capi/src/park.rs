@@ -1,6 +1,5 @@
 //! Parking. A thread's first call allocates, which may set `errno`.
 
-use futexkit::bridge;
 use futexkit::park::{self, Handle};
 use futexkit_sys::os::{self, keeping_errno};
 use libc::{EAGAIN, EINVAL, ETIMEDOUT, c_int, clockid_t, timespec};
@@ -80,7 +79,10 @@ pub unsafe extern "C" fn futexkit_clockpark(clock: clockid_t, deadline: *const t
     observe_thread(|| {
         // SAFETY: the crate's contract.
         let deadline = unsafe { deadline_on(clock, deadline) }?;
-        require(keeping_errno(|| bridge::park_until(deadline)), ETIMEDOUT)?;
+        require(
+            keeping_errno(|| futexkit::park::park_deadline(Some(deadline))),
+            ETIMEDOUT,
+        )?;
         acquired(tag());
         Ok(())
     })

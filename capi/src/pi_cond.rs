@@ -2,8 +2,8 @@
 
 use std::sync::atomic::AtomicU32;
 
+use futexkit::PiCondvar;
 use futexkit::futex::Deadline;
-use futexkit::{PiCondvar, bridge};
 use futexkit_sys::os::pi;
 use libc::{EBUSY, ENOTSUP, c_int, clockid_t, timespec};
 
@@ -40,7 +40,7 @@ unsafe fn wait(
     let (condvar, owned) = unsafe { (get(cond)?, get_pi(mutex)?) };
     require(kernel_allows_waiting(), ENOTSUP)?;
     observe_wait(cond.addr(), mutex, || {
-        owned.lend(|held| Ok(bridge::wait_pi(condvar, held, deadline)))
+        owned.lend(|held| Ok(!condvar.wait_deadline(held, deadline).timed_out()))
     })
 }
 
@@ -59,7 +59,7 @@ pub unsafe extern "C" fn futexkit_pi_cond_destroy(cond: *mut futexkit_pi_cond_t)
     observe(cond, Effect::Resets, move || {
         // SAFETY: the crate's contract.
         let cond = unsafe { get(cond) }?;
-        require(bridge::retire_pi(cond), EBUSY)
+        require(cond.retire(), EBUSY)
     })
 }
 

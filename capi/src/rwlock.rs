@@ -1,6 +1,6 @@
 //! The reader-writer lock.
 
-use futexkit::bridge::{self, Refusal};
+use futexkit::internal::Refusal;
 use futexkit::lock_api::{GuardNoSend, RawRwLock};
 use futexkit::raw::RwLock;
 use libc::{EAGAIN, EBUSY, ETIMEDOUT, c_int, clockid_t, timespec};
@@ -54,7 +54,7 @@ pub unsafe extern "C" fn futexkit_rwlock_rdlock(rwlock: *mut futexkit_rwlock_t) 
     observe(rwlock, Effect::AcquiresShared, move || {
         // SAFETY: the crate's contract.
         let rwlock = unsafe { get(rwlock) }?;
-        bridge::read(rwlock, None).map_err(errno)
+        rwlock.read(None).map_err(errno)
     })
 }
 
@@ -80,7 +80,7 @@ pub unsafe extern "C" fn futexkit_rwlock_clockrdlock(
     observe(rwlock, Effect::AcquiresShared, move || {
         // SAFETY: the crate's contract.
         let (rwlock, deadline) = unsafe { (get(rwlock)?, deadline_on(clock, deadline)?) };
-        bridge::read(rwlock, Some(deadline)).map_err(errno)
+        rwlock.read(Some(deadline)).map_err(errno)
     })
 }
 
@@ -127,7 +127,7 @@ pub unsafe extern "C" fn futexkit_rwlock_clockwrlock(
     observe(rwlock, Effect::Acquires, move || {
         // SAFETY: the crate's contract.
         let (rwlock, deadline) = unsafe { (get(rwlock)?, deadline_on(clock, deadline)?) };
-        require(bridge::write_until(rwlock, deadline), ETIMEDOUT)
+        require(rwlock.write_deadline(deadline), ETIMEDOUT)
     })
 }
 

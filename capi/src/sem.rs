@@ -1,6 +1,6 @@
 //! The counting semaphore.
 
-use futexkit::{Semaphore, bridge};
+use futexkit::Semaphore;
 use libc::{EAGAIN, EINVAL, EOVERFLOW, ETIMEDOUT, c_int, c_uint, clockid_t, timespec};
 
 use crate::arguments::{Outcome, deadline_on, require, store, view};
@@ -71,7 +71,7 @@ pub unsafe extern "C" fn futexkit_sem_clockwait(
     observe(sem, Effect::Acquires, move || {
         // SAFETY: the crate's contract.
         let (sem, deadline) = unsafe { (get(sem)?, deadline_on(clock, deadline)?) };
-        require(bridge::acquire_until(sem, 1, deadline), ETIMEDOUT)
+        require(sem.acquire_deadline(1, Some(deadline)), ETIMEDOUT)
     })
 }
 
@@ -81,7 +81,7 @@ pub unsafe extern "C" fn futexkit_sem_post(sem: *mut futexkit_sem_t) -> c_int {
     observe(sem, Effect::Releases, move || {
         // SAFETY: the crate's contract.
         let sem = unsafe { get(sem) }?;
-        require(bridge::release(sem, 1), EOVERFLOW)
+        require(sem.checked_release(1), EOVERFLOW)
     })
 }
 

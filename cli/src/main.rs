@@ -2,6 +2,7 @@
 
 mod debug_file;
 mod demo;
+mod manual;
 mod maps;
 mod observed;
 mod profile;
@@ -16,9 +17,10 @@ mod waits;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
-use futexkit_race::failure::{self, Usage, tell};
-use futexkit_race::{bench, output, proc, table, units};
+use clap::{CommandFactory, Parser, Subcommand};
+use futexkit_cli_util::failure::{self, Usage, tell};
+use futexkit_cli_util::{output, proc, table, units};
+use futexkit_race::bench;
 
 /// Benchmark and watch futex locks. With no command, runs `bench`.
 #[derive(Debug, Parser)]
@@ -32,8 +34,15 @@ struct Cli {
 enum Command {
     /// Race futexkit's locks against pthread, std and other peers on this machine
     Bench(Box<bench::Args>),
+    /// Print the script that makes a shell complete this command
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
     /// Play a short scene to watch under `strace -f -e trace=futex`
     Demo(demo::Args),
+    /// Print the man page
+    Man,
     /// Show the lines that wait longest for locks, in a process with the feature `observe`
     Profile(profile::Args),
     /// Run a program with its pthread mutexes and condvars on futexkit's locks
@@ -59,7 +68,9 @@ fn run() -> anyhow::Result<()> {
     let default = || Command::Bench(Box::new(bench::Args::parse_from(["bench"])));
     match cli.command.unwrap_or_else(default) {
         Command::Bench(args) => bench::run(&args)?,
+        Command::Completions { shell } => manual::completions(Cli::command(), shell)?,
         Command::Demo(args) => demo::run(&args)?,
+        Command::Man => manual::man(Cli::command())?,
         Command::Profile(args) => profile::run(&args)?,
         Command::Run(args) => run::run(&args)?,
         Command::Stuck(args) => stuck::run(&args)?,

@@ -5,7 +5,6 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use futexkit::bridge;
 
 use super::mutex::RawMutex;
 use super::request::Wait;
@@ -37,7 +36,7 @@ impl Waiters {
         let address = std::ptr::from_ref(mutex).addr();
         if self.mutex.load(Relaxed) != address {
             // futexkit would not mind, but parking_lot documents this panic.
-            let idle = bridge::retire(&self.queue);
+            let idle = self.queue.retire();
             assert!(idle, "a Condvar was used with more than one mutex at once");
             self.mutex.store(address, Relaxed);
         }
@@ -49,6 +48,6 @@ impl Waiters {
         };
         // SAFETY: the caller holds the mutex, and still does afterwards: the guard is not dropped.
         let mut guard = ManuallyDrop::new(unsafe { mutex.0.make_guard_unchecked(()) });
-        !bridge::wait(&self.queue, &mut guard, wait.deadline())
+        self.queue.wait_deadline(&mut guard, wait.deadline()).timed_out()
     }
 }

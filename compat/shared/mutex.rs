@@ -2,7 +2,7 @@
 
 use std::panic::RefUnwindSafe;
 
-use futexkit::bridge::Lock;
+use futexkit::internal::Lock;
 use futexkit::lock_api::{self as api, GuardNoSend, RawMutexFair};
 use futexkit::raw::{Queue, RwLock, TwoPhase};
 

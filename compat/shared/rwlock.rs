@@ -1,6 +1,6 @@
 //! The reader-writer lock, apart from either `lock_api`'s traits.
 
-use futexkit::bridge::{self, Refusal};
+use futexkit::internal::{Refusal};
 use futexkit::lock_api::{
     GuardNoSend, RawRwLock, RawRwLockDowngrade, RawRwLockFair, RawRwLockTimed, RawRwLockUpgrade,
     RawRwLockUpgradeDowngrade, RawRwLockUpgradeFair, RawRwLockUpgradeTimed,
@@ -44,8 +44,8 @@ impl Watched {
             (Mode::Write, Wait::For(time)) => lock.try_lock_exclusive_for(time),
             (Mode::Write, Wait::Until(end)) => lock.try_lock_exclusive_until(end),
             (Mode::Write, Wait::Forever) => Some(lock.lock_exclusive()),
-            (Mode::Recursive, Wait::No) => bridge::try_read_recursive(lock).then_some(HELD),
-            (Mode::Recursive, _) => match bridge::read_recursive(lock, wait.deadline()) {
+            (Mode::Recursive, Wait::No) => lock.try_read_recursive().then_some(HELD),
+            (Mode::Recursive, _) => match lock.read_recursive(wait.deadline()) {
                 Ok(()) => Some(HELD),
                 Err(Refusal::TimedOut) => None,
                 Err(Refusal::TooManyReaders) => panic!("futexkit: too many read guards"),

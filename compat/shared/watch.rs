@@ -19,7 +19,8 @@ use std::time::Duration;
 use std::{iter, ptr};
 
 use futexkit::observe::hooks;
-use futexkit::{Mutex, MutexGuard, bridge, raw};
+use futexkit::{Mutex, MutexGuard, raw};
+use futexkit_sys::stamp;
 use futexkit_sys::os;
 
 use super::request::{Claim, Mode, Request, Wait};
@@ -55,7 +56,7 @@ impl Waiter {
 struct Slot {
     waiter: Mutex<Waiter>,
     /// A forked child leaves its parent's slots alone, for the fork may have caught them locked.
-    generation: u32,
+    stamp: u32,
     /// Relaxed: it guards nothing that `waiter` does not.
     is_taken: AtomicBool,
     next: AtomicPtr<Slot>,
@@ -67,9 +68,8 @@ static NEWEST: AtomicPtr<Slot> = AtomicPtr::new(ptr::null_mut());
 fn slots() -> impl Iterator<Item = &'static Slot> {
     // SAFETY: a link is null or leads to a leaked slot. Acquire: pairs with `Slot::take`.
     let follow = |link: &AtomicPtr<Slot>| unsafe { link.load(Acquire).as_ref() };
-    let generation = os::generation();
     iter::successors(follow(&NEWEST), move |slot| follow(&slot.next))
-        .take_while(move |slot| slot.generation == generation)
+        .take_while(|slot| stamp::is_current(slot.stamp))
 }
 
 impl Slot {
@@ -90,7 +90,7 @@ impl Slot {
                 mark: None,
                 witness: None,
             }),
-            generation: os::generation(),
+            stamp: stamp::now(),
             is_taken: AtomicBool::new(true),
             next: AtomicPtr::default(),
         }));
@@ -108,7 +108,7 @@ struct Lease(Cell<Option<&'static Slot>>);
 
 impl Lease {
     fn slot(&self) -> &'static Slot {
-        let own = self.0.get().filter(|it| it.generation == os::generation());
+        let own = self.0.get().filter(|it| stamp::is_current(it.stamp));
         let slot = own.unwrap_or_else(Slot::take);
         self.0.set(Some(slot));
         slot
@@ -232,7 +232,7 @@ impl<'a> Published<'a> {
             (waiters.iter())
                 .find(|(_, it)| !it.timed && it.holds.contains(&(key, Mode::Read)))
                 .map(|(_, it)| it.ticket())
-                .filter(|_| !may_open && bridge::is_closed(lock))
+                .filter(|_| !may_open && lock.is_closed())
         });
         self.0.lock().witness = witness;
     }

@@ -1,12 +1,9 @@
 //! futexkit's feature `observe` names the program's lines through either stand-in.
 
-#[path = "../../tests/poison/own_notes.rs"]
-mod own_notes;
-
 use std::time::{Duration, Instant};
 
 use futexkit::observe::Site;
-use own_notes::{is_line, me, of, taken_here, waits_here};
+use support::notes::{is_line, me, of, taken_here, waits_here};
 use parking_lot::{Condvar, FairMutex, Mutex, Once, RwLock};
 use parking_lot::{RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard as Writer};
 

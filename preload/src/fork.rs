@@ -4,8 +4,9 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use futexkit_sys::os;
+use futexkit_sys::stamp;
 
-/// The fork generation that has begun to clear the state, and the one that has done so.
+/// The stamp of the process that has begun to clear the state, and the one that has done so.
 pub(crate) struct Reset {
     claimed: AtomicU32,
     done: AtomicU32,
@@ -22,8 +23,7 @@ impl Reset {
     #[inline]
     pub(crate) fn is_done(&self) -> bool {
         // Acquire: pairs with `ensure`.
-        let done = self.done.load(Acquire);
-        done != 0 && done == os::generation()
+        stamp::is_current(self.done.load(Acquire))
     }
 
     /// Runs `clear` once in each process. Returns false while another thread does so.
@@ -32,11 +32,11 @@ impl Reset {
         if self.is_done() {
             return true;
         }
-        let generation = os::generation();
-        let is_first = self.claimed.swap(generation, Relaxed) != generation;
+        let now = stamp::now();
+        let is_first = self.claimed.swap(now, Relaxed) != now;
         if is_first {
             clear();
-            self.done.store(generation, Release);
+            self.done.store(now, Release);
         }
         is_first
     }

@@ -18,6 +18,7 @@ use std::time::Duration;
 
 use futexkit::futex::{Futex, Private};
 use futexkit_sys::os;
+use futexkit_sys::stamp;
 
 /// In bytes: the largest small block, how much is cut into blocks at once, and the least page.
 const SMALL: usize = 8 << 10;
@@ -38,7 +39,7 @@ static IS_SHORT: AtomicBool = AtomicBool::new(false);
 type FreeLists = [*mut u8; SMALL.ilog2() as usize + 1];
 
 struct Heap {
-    /// The fork generation of the thread that is using the lists, or zero.
+    /// The fork stamp of the thread that is using the lists, or zero.
     user: AtomicU32,
     lists: UnsafeCell<FreeLists>,
 }
@@ -109,11 +110,11 @@ unsafe fn push(list: &mut *mut u8, block: *mut u8) {
 
 impl Heap {
     fn with_list<T>(&self, size: usize, work: impl FnOnce(&mut *mut u8) -> T) -> T {
-        let generation = os::generation();
+        let now = stamp::now();
         let previous = loop {
             // Acquire: pairs with the store below.
-            match self.user.swap(generation, Acquire) {
-                user if user == generation => nap(),
+            match self.user.swap(now, Acquire) {
+                user if user == now => nap(),
                 user => break user,
             }
         };

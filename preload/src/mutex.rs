@@ -9,8 +9,8 @@ use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI32, AtomicU32};
 
-use futexkit::bridge;
 use futexkit::futex::Deadline;
+use futexkit::internal;
 use futexkit_sys::os;
 use futexkit_wire::Kind;
 use libc::{EBUSY, pthread_mutex_t, pthread_mutexattr_t, timespec};
@@ -99,7 +99,12 @@ impl Mutex {
 
     fn spin(&self, deadline: Option<Deadline>) -> bool {
         let has_sleepers = self.lock.load(Relaxed) == CONTENDED;
-        let spin = || bridge::spin_for_lock(has_sleepers, deadline, || self.try_lock());
+        let spin = || {
+            if has_sleepers {
+                internal::take_turns(deadline);
+            }
+            internal::spin_for_lock(deadline, || self.try_lock())
+        };
         mode::waits_awake() && !(self.checks_owner() && self.is_mine()) && os::keeping_errno(spin)
     }
 

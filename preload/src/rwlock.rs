@@ -8,7 +8,7 @@ use std::ffi::c_int;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futexkit::bridge;
+use futexkit::internal;
 use futexkit_sys::os;
 use futexkit_wire::Kind;
 use libc::pthread_rwlock_t;
@@ -62,7 +62,7 @@ fn spin(call: &Call, access: Kind) -> bool {
     let may_spin = access == Kind::Read || peek(PREFERENCE) == PREFER_READERS;
     mode::waits_awake()
         && (call.deadline())
-            .is_ok_and(|end| take() || may_spin && os::keeping_errno(|| bridge::spin(end, take)))
+            .is_ok_and(|end| take() || may_spin && os::keeping_errno(|| internal::spin(end, take)))
 }
 
 // The rest is for `--check`.

@@ -11,7 +11,7 @@ use std::ffi::{c_int, c_uint};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futexkit::bridge;
+use futexkit::internal;
 use futexkit_sys::os;
 use futexkit_wire::Kind;
 use libc::sem_t;
@@ -32,7 +32,7 @@ pub(crate) extern "C-unwind" fn spin(call: &Call) -> bool {
     };
     mode::waits_awake()
         && (call.deadline())
-            .is_ok_and(|deadline| os::keeping_errno(|| bridge::spin(deadline, take)))
+            .is_ok_and(|deadline| os::keeping_errno(|| internal::spin(deadline, take)))
 }
 
 // The rest is for `--check`.

@@ -42,6 +42,7 @@ use futexkit_sys::os::{self, sync::AtomicU32};
 use lock_api::{GuardNoSend, RawMutex};
 
 use crate::futex::{Deadline, Futex};
+use crate::mutex::Lock;
 use crate::observe::hooks::{self, Kind};
 use crate::wait;
 use crate::wait::policy::{Adaptive, sealed::Policy};
@@ -54,7 +55,7 @@ const WAITERS: u32 = QUIET_UNLOCK - WAITER;
 /// Unlocks go back to plain when `QUIET` is full, so 65,535 unlocks at least lie between
 /// a lock's rounds of `membarrier`. Trades those calls against the cost of fenced unlocks.
 /// loom gets a spell of two unlocks, so that its models reach the end of one.
-const QUIET_UNLOCK: u32 = 1 << if cfg!(loom) { 31 } else { 16 };
+const QUIET_UNLOCK: u32 = 1 << if cfg!(futexkit_loom) { 31 } else { 16 };
 const QUIET: u32 = !(QUIET_UNLOCK - 1);
 
 /// Without `membarrier`, the first and the longest sleep between looks. A missed waiter

@@ -24,6 +24,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use lock_api::{GuardNoSend, RawMutex};
 
 use crate::futex::{Deadline, Futex};
+use crate::mutex::Lock;
 use crate::observe::hooks::{self, Kind};
 use crate::wait;
 

@@ -7,16 +7,25 @@ pub(crate) mod pi;
 pub(crate) mod queue;
 pub(crate) mod two_phase;
 
-/// Implements `RawMutexTimed` and `lock_contended` over a lock's `try_lock` and
+use lock_api::{GuardNoSend, RawMutex};
+
+use crate::futex::Deadline;
+
+/// A mutex that takes the kernel's deadlines, on either clock.
+pub trait Lock: RawMutex<Guard = GuardNoSend> {
+    /// The rest of a call that has found the lock held. Returns whether it acquired it.
+    fn lock_contended(&self, deadline: Option<Deadline>) -> bool;
+}
+
+/// Implements `RawMutexTimed` and [`Lock`] over a lock's `try_lock` and
 /// `lock_slow(Option<Deadline>) -> bool`. A free lock is taken without a look at
 /// the clock.
 macro_rules! timed_forms {
     ($lock:ty $(, $parameter:ident: $bound:path)?) => {
-        impl$(<$parameter: $bound>)? $lock {
-            /// The rest of a call that has found the lock held. Returns whether it acquired it.
+        impl$(<$parameter: $bound>)? $crate::mutex::Lock for $lock {
             #[cfg_attr(not(feature = "observe"), inline)]
             #[cfg_attr(feature = "observe", inline(always), track_caller)]
-            pub(crate) fn lock_contended(&self, deadline: Option<$crate::futex::Deadline>) -> bool {
+            fn lock_contended(&self, deadline: Option<$crate::futex::Deadline>) -> bool {
                 hooks::contended(self, Kind::Mutex, deadline.is_some(), move || self.lock_slow(deadline))
             }
         }

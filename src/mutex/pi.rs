@@ -19,16 +19,18 @@
 //!
 //! A forked child inherits a word that names a thread of the parent. Before a thread
 //! takes the lock or shows it to the kernel, it checks that `stamp` is this process's
-//! generation. If not, it renames the owner to the thread that forked.
+//! stamp. If not, it renames the owner to the thread that forked.
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use futexkit_sys::os::pi::{self, OWNER, OWNER_DIED, Outcome, Unmoved};
 use futexkit_sys::os::{self, sync::AtomicU32};
+use futexkit_sys::stamp;
 use lock_api::{GuardNoSend, RawMutex};
 
 use crate::futex::{Deadline, Futex};
+use crate::mutex::Lock;
 use crate::observe::hooks::{self, Kind};
 use crate::wait::{self, cpus, spin};
 
@@ -58,7 +60,7 @@ use crate::wait::{self, cpus, spin};
 /// ```
 pub struct Pi {
     word: AtomicU32,
-    /// The generation of the process whose thread IDs `word` holds; zero when new.
+    /// The stamp of the process whose thread IDs `word` holds; zero when new.
     stamp: AtomicU32,
 }
 
@@ -107,7 +109,7 @@ impl Pi {
     #[inline]
     fn take(&self) -> bool {
         let me = Caller::current();
-        self.belong_to(me.generation);
+        self.belong_to(me.stamp);
         // Acquire: pairs with `unlock`. Release: pairs with the first load in `adopt`.
         self.word
             .compare_exchange(0, me.id, AcqRel, Relaxed)
@@ -115,10 +117,10 @@ impl Pi {
     }
 
     #[inline]
-    fn belong_to(&self, generation: u32) {
+    fn belong_to(&self, now: u32) {
         // Acquire: pairs with the store in `adopt`, so the word is seen renamed.
-        if self.stamp.load(Acquire) != generation {
-            self.adopt(generation, |seen| pi::first_thread_id() | seen & OWNER_DIED);
+        if self.stamp.load(Acquire) != now {
+            self.adopt(now, |seen| pi::first_thread_id() | seen & OWNER_DIED);
         }
     }
 
@@ -127,12 +129,12 @@ impl Pi {
     /// If the owner was not the thread that forked, nobody will unlock, and one name
     /// is as good as another.
     #[cold]
-    fn adopt(&self, generation: u32, rename: fn(u32) -> u32) {
+    fn adopt(&self, now: u32, rename: fn(u32) -> u32) {
         loop {
             // Acquire: pairs with `take`. An owner in this process has seen the stamp,
             // so the load below does too, and its word is not taken for inherited.
             let seen = self.word.load(Acquire);
-            if self.stamp.load(Acquire) == generation {
+            if self.stamp.load(Acquire) == now {
                 return;
             }
             if seen == 0 {
@@ -148,13 +150,13 @@ impl Pi {
             }
         }
         // Release: pairs with the loads of the stamp.
-        self.stamp.store(generation, Release);
+        self.stamp.store(now, Release);
     }
 
     /// Comes after a failed `take`, so the word is this process's.
     #[cold]
     fn lock_slow(&self, deadline: Option<Deadline>) -> bool {
-        match self.lock_or_refuse(deadline) {
+        match self.wait_or_refuse(deadline) {
             Ok(taken) => taken,
             Err(PiRefusal::Deadlock) => self.report_deadlock(),
             Err(PiRefusal::Kernel(errno)) => panic!(
@@ -164,9 +166,21 @@ impl Pi {
         }
     }
 
-    /// `lock_slow` without its panics.
+    /// Returns whether it took the lock before `deadline`. A deadlock is refused, without a panic.
+    #[inline]
+    #[cfg_attr(feature = "observe", track_caller)]
+    #[doc(hidden)]
+    pub fn lock_or_refuse(&self, deadline: Option<Deadline>) -> Result<bool, PiRefusal> {
+        if self.try_lock().is_some() {
+            return Ok(true);
+        }
+        let wait = || self.wait_or_refuse(deadline);
+        let acquired = hooks::waiting(self, Kind::Mutex, deadline.is_some(), wait)?;
+        Ok(hooks::taken(self, Kind::Mutex, acquired))
+    }
+
     #[cold]
-    pub(crate) fn lock_or_refuse(&self, deadline: Option<Deadline>) -> Result<bool, PiRefusal> {
+    fn wait_or_refuse(&self, deadline: Option<Deadline>) -> Result<bool, PiRefusal> {
         // A real-time thread lends its priority at once. Others overtake no sleeper
         // here, since the word is never zero while there is one.
         if !cpus::is_real_time() && spin::for_lock(deadline, || !self.is_locked() && self.take()) {
@@ -193,10 +207,10 @@ impl Pi {
 
     /// Locks a lock that no thread holds while it forks, so that a child finds it free.
     pub(crate) fn lock_afresh(&self) {
-        let generation = os::generation();
+        let now = stamp::now();
         // Acquire: as in `belong_to`.
-        if self.stamp.load(Acquire) != generation {
-            self.adopt(generation, |_| 0);
+        if self.stamp.load(Acquire) != now {
+            self.adopt(now, |_| 0);
         }
         self.lock();
     }
@@ -249,7 +263,7 @@ impl Pi {
 
     #[cold]
     fn unlock_slow(&self) {
-        self.belong_to(os::generation());
+        self.belong_to(stamp::now());
         if let Err(errno) = pi::unlock(&self.word) {
             // Its sleepers could never be woken, and no caller could mend that.
             os::fatal(format_args!(
@@ -272,28 +286,28 @@ super::timed_forms!(Pi);
 super::common_traits!("Pi", Pi);
 
 /// The calling thread's ID. Only its first call in a process asks the kernel.
-#[cfg(not(loom))]
+#[cfg(not(futexkit_loom))]
 #[inline]
 pub(crate) fn own_thread_id() -> u32 {
     Caller::current().id
 }
 
-/// The calling thread's ID, and the generation of the process in which it had it.
+/// The calling thread's ID, and the stamp of the process in which it had it.
 #[derive(Clone, Copy)]
 struct Caller {
     id: u32,
-    generation: u32,
+    stamp: u32,
 }
 
 thread_local! {
-    static CALLER: Cell<Caller> = const { Cell::new(Caller { id: 0, generation: 0 }) };
+    static CALLER: Cell<Caller> = const { Cell::new(Caller { id: 0, stamp: 0 }) };
 }
 
 impl Caller {
     #[inline]
     fn last_known() -> Self {
         // A model's threads would all share one thread-local.
-        if cfg!(loom) {
+        if cfg!(futexkit_loom) {
             Self::ask()
         } else {
             CALLER.get()
@@ -303,7 +317,7 @@ impl Caller {
     #[inline]
     fn current() -> Self {
         let known = Self::last_known();
-        if known.generation == os::generation() {
+        if stamp::is_current(known.stamp) {
             known
         } else {
             Self::ask()
@@ -314,7 +328,7 @@ impl Caller {
     fn ask() -> Self {
         let caller = Self {
             id: pi::thread_id(),
-            generation: os::generation(),
+            stamp: stamp::now(),
         };
         CALLER.set(caller);
         caller

@@ -18,6 +18,7 @@
 use lock_api::{GuardNoSend, RawMutex, RawMutexFair};
 
 use crate::futex::Deadline;
+use crate::mutex::Lock;
 use crate::observe::hooks::{self, Kind};
 use crate::wait::{self, queue::WaitQueue};
 

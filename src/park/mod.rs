@@ -39,7 +39,7 @@
 //! are refused. After `_Fork` or a raw `clone`, which run no fork handlers, so are
 //! those of the forking thread until it calls `setpark` or `park` again.
 
-#[cfg_attr(loom, path = "model_slot.rs")]
+#[cfg_attr(futexkit_loom, path = "model_slot.rs")]
 mod slot;
 
 use std::fmt;
@@ -87,7 +87,8 @@ fn announce() -> slot::Slot {
     slot
 }
 
-pub(crate) fn park_deadline(deadline: Option<Deadline>) -> bool {
+#[doc(hidden)]
+pub fn park_deadline(deadline: Option<Deadline>) -> bool {
     let parker = announce();
     parker.wait(deadline);
     parker.withdraw()

@@ -13,14 +13,15 @@ use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
 use futexkit_sys::os::{self, ExitHook};
+use futexkit_sys::stamp;
 
 use crate::wait::parker::Parker;
 
 struct Block {
     parker: Parker,
     owners: AtomicUsize,
-    /// The fork generation in which the thread last announced a park or forked, or zero.
-    generation: AtomicU32,
+    /// The stamp of the process in which the thread last announced a park or forked, or zero.
+    stamp: AtomicU32,
 }
 
 /// One share in a thread's parker.
@@ -66,7 +67,7 @@ pub(super) fn current() -> Slot {
 #[cold]
 fn create() -> NonNull<Block> {
     // The first reading in a process makes system calls. Taking it here spares `setpark`.
-    os::generation();
+    stamp::now();
     // SAFETY: a block is not zero-sized.
     let memory = os::keeping_errno(|| unsafe { System.alloc(Layout::new::<Block>()) });
     let Some(block) = NonNull::new(memory.cast::<Block>()) else {
@@ -77,7 +78,7 @@ fn create() -> NonNull<Block> {
         block.write(Block {
             parker: Parker::new(),
             owners: AtomicUsize::new(1),
-            generation: AtomicU32::new(0),
+            stamp: AtomicU32::new(0),
         });
         OWN.set(Some(block));
         EXIT.arm(block.cast());
@@ -98,13 +99,12 @@ unsafe extern "C" fn on_exit(block: *mut c_void) {
 impl Slot {
     /// For the owning thread, before it announces a park and after it forks.
     pub(super) fn mark_present(&self) {
-        self.block().generation.store(os::generation(), Relaxed);
+        self.block().stamp.store(stamp::now(), Relaxed);
     }
 
     /// False in a forked child, which has none of its parent's other threads.
     pub(super) fn is_present(&self) -> bool {
-        let generation = self.block().generation.load(Relaxed);
-        generation != 0 && generation == os::generation()
+        stamp::is_current(self.block().stamp.load(Relaxed))
     }
 
     fn block(&self) -> &Block {

@@ -157,13 +157,15 @@ impl PiCondvar {
         self.wait_while_deadline(guard, condition, Some(deadline_at(timeout)))
     }
 
-    /// See `bridge::retire_pi`.
-    pub(crate) fn retire(&self) -> bool {
+    /// As `Condvar::retire`.
+    #[doc(hidden)]
+    pub fn retire(&self) -> bool {
         self.waiters.retire()
     }
 
     #[cfg_attr(any(feature = "checked", feature = "observe"), track_caller)]
-    pub(crate) fn wait_deadline<R: Inherits, T: ?Sized>(
+    #[doc(hidden)]
+    pub fn wait_deadline<R: Inherits, T: ?Sized>(
         &self,
         guard: &mut MutexGuard<'_, R, T>,
         deadline: Option<Deadline>,

@@ -19,22 +19,22 @@
 //! a lock that the notifier holds until it has moved every waiter and left the queue. So the
 //! first to wake cannot keep the notifier from the rest, nor free what the notifier still uses.
 
-use std::ptr::NonNull;
+use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use futexkit_sys::os::sync::{AtomicU32, Cell};
 use futexkit_sys::os::{self, pi};
+use futexkit_sys::stamp;
 use lock_api::{GuardNoSend, RawMutex};
 
 use crate::futex::Deadline;
 use crate::mutex::pi::Pi;
 use crate::wait;
+use crate::wait::list::{End, Linked, Links, List, Pick};
 
 const WAITING: u32 = 0;
 const NOTIFIED: u32 = 1;
 const LEAVING: u32 = 2;
-
-type Link = Cell<Option<NonNull<Waiter>>>;
 
 /// On the waiting thread's stack. It lives while it is in the list or its tether is held.
 struct Waiter {
@@ -42,16 +42,21 @@ struct Waiter {
     tether: Pi,
     mutex: *const Pi,
     priority: u32,
-    previous: Link,
-    next: Link,
+    links: Links<Self>,
+}
+
+impl Linked for Waiter {
+    fn links(&self) -> &Links<Self> {
+        &self.links
+    }
 }
 
 pub(super) struct Queue {
     guard: Pi,
-    /// The generation of the process whose threads are in the list; zero if there are none.
+    /// The stamp of the process whose threads are in the list; zero if there are none.
     stamp: AtomicU32,
-    first: Link,
-    last: Link,
+    len: Cell<u32>,
+    head: Cell<*const Waiter>,
 }
 
 // SAFETY: the links, here and in the waiters, are used only under the guard or a tether.
@@ -64,8 +69,8 @@ impl Queue {
         Self {
             guard: Pi::INIT,
             stamp: AtomicU32::new(0),
-            first: Cell::new(None),
-            last: Cell::new(None),
+            len: Cell::new(0),
+            head: Cell::new(ptr::null()),
         }
     }
 
@@ -87,10 +92,14 @@ impl Queue {
             tether: Pi::INIT,
             mutex,
             priority: pi::priority(),
-            previous: Cell::new(None),
-            next: Cell::new(None),
+            links: Links::new(),
         };
-        self.lock().insert(&waiter);
+        let mut locked = self.lock();
+        let ahead = locked.list.rank(|other| other.priority >= waiter.priority);
+        // SAFETY: it is new. This call neither returns nor unwinds until it has removed the waiter, or
+        // has had its tether back.
+        unsafe { locked.list.insert(ahead, &waiter) };
+        drop(locked);
         let no_unwinding = AbortOnDrop;
         // SAFETY: the caller's promise.
         unsafe { mutex.unlock(GuardNoSend::new()) };
@@ -105,7 +114,8 @@ impl Queue {
         // Acquire: pairs with `claim`, so that the tether is seen held.
         let left = (waiter.state).compare_exchange(WAITING, LEAVING, Relaxed, Acquire);
         if left.is_ok() {
-            self.lock().remove(&waiter);
+            // SAFETY: notifiers pass a waiter by that is leaving, so it is in the list.
+            unsafe { self.lock().list.remove(&waiter) };
         }
         if handed_over != Ok(true) {
             mutex.lock();
@@ -125,37 +135,26 @@ impl Queue {
         left.is_err()
     }
 
-    /// Notifies up to `limit` waiters, and returns how many.
+    /// Notifies up to `limit` waiters, which is not zero, and returns how many.
     #[cold]
     pub(super) fn notify(&self, limit: usize) -> usize {
-        let list = self.lock();
-        let (mut count, mut next) = (0, self.first.get());
-        let (mut first_claimed, mut last_claimed) = (None, None::<NonNull<Waiter>>);
-        while let Some(pointer) = next.filter(|_| count < limit) {
-            // SAFETY: it is in the list, and once out of it this thread holds its tether.
-            let waiter = unsafe { pointer.as_ref() };
-            next = waiter.next.get();
+        let mut count = 0;
+        let mut notified = self.lock().list.take(End::Front, |waiter| {
             if !waiter.claim() {
-                continue;
-            }
-            list.remove(waiter);
-            waiter.next.set(None);
-            match last_claimed.replace(pointer) {
-                // SAFETY: this thread holds its tether.
-                Some(last) => unsafe { last.as_ref() }.next.set(Some(pointer)),
-                None => first_claimed = Some(pointer),
+                return Pick::Skip;
             }
             // SAFETY: the waiter borrows its mutex for as long as it lives.
             unsafe { &*waiter.mutex }.requeue(&waiter.state, NOTIFIED);
             count += 1;
-        }
-        drop(list);
-        while let Some(pointer) = first_claimed {
-            // SAFETY: this thread holds the tether, whose unlock is its last use of the waiter.
-            unsafe {
-                first_claimed = pointer.as_ref().next.get();
-                pointer.as_ref().tether.unlock(GuardNoSend::new());
+            if count < limit {
+                Pick::Take
+            } else {
+                Pick::Last
             }
+        });
+        while let Some(waiter) = notified.pop() {
+            // SAFETY: this thread holds the tether, whose unlock is its last use of the waiter.
+            unsafe { (*waiter).tether.unlock(GuardNoSend::new()) };
         }
         count
     }
@@ -164,30 +163,26 @@ impl Queue {
     /// queue again, which a waiter that has just timed out still does.
     pub(super) fn retire(&self) -> bool {
         loop {
-            let list = self.lock();
-            // SAFETY: the waiters are in the list, and are used only under the guard.
-            let follow = |link: &Link| link.get().map(|waiter| unsafe { waiter.as_ref() });
-            if self.first.get().is_none() {
+            let locked = self.lock();
+            if (locked.list.iter()).any(|waiter| waiter.state.load(Relaxed) == WAITING) {
+                return false;
+            } else if locked.list.len() == 0 {
                 return true;
             }
-            if std::iter::successors(follow(&self.first), |waiter| follow(&waiter.next))
-                .any(|waiter| waiter.state.load(Relaxed) == WAITING)
-            {
-                return false;
-            }
-            drop(list);
+            drop(locked);
             wait::nap();
         }
     }
 
-    fn lock(&self) -> List<'_> {
+    fn lock(&self) -> Locked<'_> {
         self.guard.lock_afresh();
-        // The list is empty, or a parent process's.
-        if self.stamp.load(Relaxed) != os::generation() {
-            self.first.set(None);
-            self.last.set(None);
-        }
-        List(self)
+        let list = match stamp::is_current(self.stamp.load(Relaxed)) {
+            // SAFETY: the guard's last holder stored them, and the result holds it now.
+            true => unsafe { List::from_parts(self.len.get(), self.head.get()) },
+            // It is empty, or a parent process's.
+            false => List::EMPTY,
+        };
+        Locked { queue: self, list }
     }
 }
 
@@ -207,48 +202,20 @@ impl Waiter {
 }
 
 /// The queue, with its guard held.
-struct List<'a>(&'a Queue);
-
-impl List<'_> {
-    /// Behind all that are as urgent. `waiter` must stay put until it is removed.
-    fn insert(&self, waiter: &Waiter) {
-        let mut previous = self.0.last.get();
-        // SAFETY: it is in the list.
-        while let Some(other) = previous.map(|other| unsafe { other.as_ref() })
-            && other.priority < waiter.priority
-        {
-            previous = other.previous.get();
-        }
-        let pointer = Some(NonNull::from(waiter));
-        let next = self.link_after(previous).replace(pointer);
-        self.link_before(next).set(pointer);
-        waiter.previous.set(previous);
-        waiter.next.set(next);
-    }
-
-    fn remove(&self, waiter: &Waiter) {
-        let (previous, next) = (waiter.previous.get(), waiter.next.get());
-        self.link_after(previous).set(next);
-        self.link_before(next).set(previous);
-    }
-
-    fn link_after(&self, waiter: Option<NonNull<Waiter>>) -> &Link {
-        // SAFETY: callers pass only waiters that are in the list.
-        waiter.map_or(&self.0.first, |waiter| &unsafe { waiter.as_ref() }.next)
-    }
-
-    fn link_before(&self, waiter: Option<NonNull<Waiter>>) -> &Link {
-        // SAFETY: callers pass only waiters that are in the list.
-        waiter.map_or(&self.0.last, |waiter| &unsafe { waiter.as_ref() }.previous)
-    }
+struct Locked<'a> {
+    queue: &'a Queue,
+    list: List<Waiter>,
 }
 
-impl Drop for List<'_> {
+impl Drop for Locked<'_> {
     fn drop(&mut self) {
-        let stamp = self.0.first.get().map_or(0, |_| os::generation());
-        self.0.stamp.store(stamp, Relaxed);
+        let (queue, (len, head)) = (self.queue, self.list.parts());
+        queue.len.set(len);
+        queue.head.set(head);
+        let stamp = if len == 0 { 0 } else { stamp::now() };
+        queue.stamp.store(stamp, Relaxed);
         // SAFETY: `Queue::lock` locked it.
-        unsafe { self.0.guard.unlock(GuardNoSend::new()) };
+        unsafe { queue.guard.unlock(GuardNoSend::new()) };
     }
 }
 

@@ -37,7 +37,8 @@ mod traits;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use futexkit_sys::os::readers::{self, Slot};
-use futexkit_sys::os::{self, sync::AtomicU32};
+use futexkit_sys::os::sync::AtomicU32;
+use futexkit_sys::stamp;
 use lock_api::{GuardNoSend, RawRwLock};
 
 use self::mode::{LIGHT, OPEN, OPEN_FENCED, OPEN_LIGHT, USED};
@@ -64,12 +65,12 @@ pub struct ReadMostly {
     mode: AtomicU32,
     /// What its readers put in their slots. It changes only while `USED` is clear.
     name: AtomicU32,
-    /// The fork generation in which it was named, or zero.
+    /// The stamp of the process in which it was named, or zero.
     named_in: AtomicU32,
     pace: Pace,
 }
 
-#[cfg(not(loom))]
+#[cfg(not(futexkit_loom))]
 static_assertions::assert_eq_size!(ReadMostly, [u32; 8]);
 
 /// How a reader came in, and so how it must leave.
@@ -160,19 +161,19 @@ impl ReadMostly {
 
     /// Names the lock once in each process. False if that is not done yet, or cannot be.
     fn has_fresh_name(&self) -> bool {
-        let generation = os::generation();
-        let naming = !generation;
+        let now = stamp::now();
+        let naming = !now;
         // Acquire: pairs with the store below.
         let seen = self.named_in.load(Acquire);
-        if seen == generation || seen == naming {
-            return seen == generation;
+        if seen == now || seen == naming {
+            return seen == now;
         }
         let claimed = (self.named_in).compare_exchange(seen, naming, Relaxed, Relaxed);
         let Some(name) = claimed.ok().and_then(|_| readers::new_name()) else {
             return false;
         };
         self.name.store(name, Relaxed);
-        self.named_in.store(generation, Release);
+        self.named_in.store(now, Release);
         true
     }
 

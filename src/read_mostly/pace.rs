@@ -54,7 +54,7 @@ fn one_in(count: u32) -> bool {
         .wrapping_mul(0x2C92_77B5)
         .wrapping_add(0x3C6E_F35F);
     DICE.set(roll);
-    cfg!(loom) || roll <= u32::MAX / count
+    cfg!(futexkit_loom) || roll <= u32::MAX / count
 }
 
 fn enough_reads(is_new: bool) -> u32 {
@@ -100,7 +100,7 @@ impl Pace {
         if one_in(ORDINARY_SAMPLE) {
             self.quiet.store(quiet + ORDINARY_SAMPLE, Relaxed);
         }
-        cfg!(loom)
+        cfg!(futexkit_loom)
     }
 
     /// Notes a fenced read, and says whether to begin a light spell.
@@ -132,7 +132,7 @@ impl Pace {
         // Rounded up, so that even a fence that costs nothing here pays for the spell's start.
         let took = clock::now().saturating_sub(start).div_ceil(1000);
         let pause = (took * u64::from(PAUSE_FACTOR)).min(LONGEST_PAUSE.into());
-        if !cfg!(loom) {
+        if !cfg!(futexkit_loom) {
             self.pause.store(pause as u32, Relaxed);
         }
     }

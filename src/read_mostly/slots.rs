@@ -49,7 +49,7 @@ impl Fence {
 }
 
 /// This thread's row, once this copy of the crate has asked for it.
-#[cfg(not(loom))]
+#[cfg(not(futexkit_loom))]
 mod own {
     use super::Row;
     use std::cell::Cell;
@@ -70,7 +70,7 @@ mod own {
     }
 }
 
-#[cfg(loom)]
+#[cfg(futexkit_loom)]
 mod own {
     pub(super) use futexkit_sys::os::readers::claimed as get;
 

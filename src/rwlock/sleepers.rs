@@ -13,7 +13,7 @@
 use std::num::NonZeroU32;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
-use super::state::{self, GENERATION};
+use super::state::FORK;
 use crate::futex::Futex;
 
 const FULL: u32 = (1 << 13) - 1;
@@ -51,10 +51,12 @@ impl Sleepers {
 
     /// Counts the caller, or returns the word to sleep on if the count is full.
     pub(super) fn join(&self, queue: Queue) -> Result<u32, u32> {
-        let generation = state::generation();
         self.word.try_update(Relaxed, Relaxed, |word| {
-            let inherited = word & GENERATION != generation;
-            let word = if inherited { generation } else { word };
+            let word = if FORK.is_current(word) {
+                word
+            } else {
+                FORK.now()
+            };
             (queue.length(word) < FULL).then(|| word + queue as u32)
         })
     }
@@ -79,7 +81,7 @@ impl Sleepers {
 
     pub(super) fn length(&self, queue: Queue) -> u32 {
         match self.word.load(Relaxed) {
-            word if word & GENERATION == state::generation() => queue.length(word),
+            word if FORK.is_current(word) => queue.length(word),
             _ => 0,
         }
     }

@@ -14,12 +14,12 @@
 //! | 23 | `FAIR` | A fair unlock gave the turns, so giving way has no time limit | that unlock | with the last turn |
 //! | 24 | `WAKE_READERS` | Opening must wake all readers | a reader that sleeps | the opener; the last to leave |
 //! | 25 | `WAKE_WRITER` | Whoever frees the lock must wake a writer | a writer that sleeps or enters | that thread, unless a reader; the last to leave |
-//! | 26-31 | `GENERATION` | Which process bits 19-25 describe; zero if they are | every slow path | |
+//! | 26-31 | `STAMP` | Which process bits 19-25 describe; zero if they are | every slow path | |
 //!
 //! Only the first three rows decide who may hold the lock. Bits 19 to 22 are hints unless `FAIR`:
 //! set for nobody, they cost one short sleep.
 
-use futexkit_sys::os;
+use futexkit_sys::stamp::Field;
 
 pub(super) const READER: u32 = 1;
 pub(super) const READERS: u32 = WRITER - READER;
@@ -32,15 +32,11 @@ pub(super) const READERS_TURN: u32 = 1 << 22;
 pub(super) const FAIR: u32 = 1 << 23;
 pub(super) const WAKE_READERS: u32 = 1 << 24;
 pub(super) const WAKE_WRITER: u32 = 1 << 25;
-pub(super) const GENERATION: u32 = !0 << 26;
+const STAMP: u32 = !0 << 26;
+pub(super) const FORK: Field = Field::new(STAMP);
 
 /// The bits that speak of waiting threads.
-const WAITING: u32 = !(READERS | WRITER | UPGRADABLE | GENERATION);
-
-/// This process's value of `GENERATION`. The first call makes a system call.
-pub(super) fn generation() -> u32 {
-    os::generation() << GENERATION.trailing_zeros()
-}
+const WAITING: u32 = !(READERS | WRITER | UPGRADABLE | STAMP);
 
 /// A value of the word.
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -62,7 +58,7 @@ impl State {
     #[inline]
     pub(super) fn current(word: u32) -> Self {
         let state = Self(word);
-        if !state.has(WAITING) || word & GENERATION == generation() {
+        if !state.has(WAITING) || FORK.is_current(word) {
             state
         } else if state.is_upgrading() {
             state.without(WAITING | WRITER)
@@ -74,8 +70,8 @@ impl State {
     /// The word to store. With no waiter it is one that the fast paths expect.
     #[inline]
     pub(super) fn stamped(self) -> u32 {
-        let stamp = if self.has(WAITING) { generation() } else { 0 };
-        self.0 & !GENERATION | stamp
+        let stamp = if self.has(WAITING) { FORK.now() } else { 0 };
+        self.0 & !STAMP | stamp
     }
 
     /// Without the bits that mean nothing once a turn is over.

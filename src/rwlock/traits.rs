@@ -11,29 +11,32 @@ use lock_api::{
 };
 
 use super::access::Access;
+use super::raw::{Refusal, RwLock, wake_after_drain};
 use super::sleepers::Sleepers;
 use super::state::{
     CLOSED, FAIR, READER, READERS, State, UPGRADABLE, WAKE_WRITER, WRITER, WRITERS_TURN,
 };
-use super::{Refusal, RwLock};
 use crate::futex::{Deadline, Futex};
 use crate::observe::hooks::{self, Kind};
 use crate::wait::{deadline_at, spin};
 
 impl RwLock {
+    /// Takes a read lock. Too many readers are refused, without a panic.
     #[inline]
     #[cfg_attr(feature = "observe", track_caller)]
-    pub(crate) fn read(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
+    #[doc(hidden)]
+    pub fn read(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
         match self.read_fast() {
             true => Ok(()),
             false => self.read_slow(Access::Read, deadline),
         }
     }
 
-    /// Takes a read lock, past a waiting writer if other readers are inside.
+    /// Takes a read lock, past a waiting writer if other readers are inside. That can starve it.
     #[inline]
     #[cfg_attr(feature = "observe", track_caller)]
-    pub(crate) fn read_recursive(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
+    #[doc(hidden)]
+    pub fn read_recursive(&self, deadline: Option<Deadline>) -> Result<(), Refusal> {
         match self.read_fast() {
             true => Ok(()),
             false => self.read_slow(Access::Recursive, deadline),
@@ -88,8 +91,16 @@ impl RwLock {
 
     #[inline]
     #[cfg_attr(feature = "observe", track_caller)]
-    pub(crate) fn try_read_recursive(&self) -> bool {
+    #[doc(hidden)]
+    pub fn try_read_recursive(&self) -> bool {
         self.read_fast() || self.try_take(Access::Recursive)
+    }
+
+    /// Returns whether it took the write lock before `deadline`.
+    #[cfg_attr(feature = "observe", track_caller)]
+    #[doc(hidden)]
+    pub fn write_deadline(&self, deadline: Deadline) -> bool {
+        self.write_fast() || self.write_slow(Some(deadline))
     }
 
     #[inline]
@@ -213,7 +224,7 @@ unsafe impl RawRwLock for RwLock {
         // Release: pairs with `acquire` and `commit`.
         let old = State(self.word.fetch_sub(READER, Release));
         if old.awaits_last_reader() {
-            super::wake_after_drain(address, old);
+            wake_after_drain(address, old);
         }
     }
 

@@ -3,12 +3,12 @@
 use std::num::NonZeroU32;
 
 use super::access::Access;
+use super::raw::{Refusal, RwLock, mask};
 use super::sleepers::Queue;
 use super::state::{
     CLOSED, FAIR, READERS, READERS_TURN, STARVING, State, UPGRADABLE, WAKE_READERS, WAKE_WRITER,
     WRITER, WRITERS_TURN,
 };
-use super::{Refusal, RwLock, mask};
 use crate::futex::Deadline;
 use crate::wait::attempt::{self, Attempt};
 use crate::wait::spin;

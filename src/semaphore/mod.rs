@@ -294,13 +294,15 @@ impl Semaphore {
     /// Returns whether it took `permits` before the deadline.
     #[inline]
     #[track_caller]
-    pub(crate) fn acquire_deadline(&self, permits: usize, deadline: Option<Deadline>) -> bool {
+    #[doc(hidden)]
+    pub fn acquire_deadline(&self, permits: usize, deadline: Option<Deadline>) -> bool {
         self.raw.take(narrow(permits)) || self.acquire_slow(permits, deadline.into())
     }
 
     /// Adds `permits`, or none and returns false if the count would overflow.
     #[inline]
-    pub(crate) fn checked_release(&self, permits: usize) -> bool {
+    #[doc(hidden)]
+    pub fn checked_release(&self, permits: usize) -> bool {
         self.raw.release(narrow(permits))
     }
 

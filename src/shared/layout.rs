@@ -5,8 +5,10 @@ use std::mem::offset_of;
 
 use futexkit_sys::os::shared::C_LIBRARY;
 
+use super::error::Error;
 use super::raw::RawMutex;
-use super::{Condvar, Error, Semaphore};
+use super::raw_condvar::RawCondvar;
+use super::semaphore::Semaphore;
 
 const MAGIC: &[u8; 8] = b"futexkit";
 const VERSION: u32 = 1;
@@ -26,7 +28,7 @@ pub(super) const MAX_ALIGN: usize = 4096;
 #[repr(C)]
 pub(super) struct Locks {
     pub(super) semaphore: Line<Semaphore>,
-    pub(super) condvar: Line<Condvar>,
+    pub(super) condvar: Line<RawCondvar>,
     pub(super) mutex: Line<RawMutex>,
 }
 

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use futexkit_sys::os::shared::{add_and_wake_all, clear_and_wake_all};
 
-use super::is_deserted;
+use super::deserted::is_deserted;
 use crate::futex::{Deadline, Futex, Shared};
 use crate::wait::{deadline_at, sleep};
 

@@ -11,7 +11,7 @@ use crate::mutex::common_traits;
 
 /// The most pauses between two looks. Trades traffic on the cache line against time
 /// that the lock lies free.
-const MAX_PAUSES: u32 = if cfg!(loom) { 1 } else { 64 };
+const MAX_PAUSES: u32 = if cfg!(futexkit_loom) { 1 } else { 64 };
 
 /// The raw lock of [`TtasMutex`](super::TtasMutex): a read before the swap, and backoff.
 ///

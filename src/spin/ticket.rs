@@ -83,7 +83,7 @@ impl Ticket {
 
 common_traits!("Ticket", Ticket);
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(futexkit_loom)))]
 mod tests {
     use std::sync::{Arc, mpsc};
     use std::{thread, time::Duration};

@@ -90,7 +90,7 @@ pub(super) fn timed_yield(before: Nanos) -> Nanos {
     now
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(futexkit_loom)))]
 mod tests {
     use super::*;
 

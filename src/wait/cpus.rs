@@ -44,7 +44,7 @@ pub(super) fn is_parallel(now: Nanos) -> bool {
 
 /// Whether the calling thread had a real-time priority lately. With spinning off every thread
 /// passes for one that has.
-pub(crate) fn is_real_time() -> bool {
+pub fn is_real_time() -> bool {
     !os::may_spin() || scheduling(clock::now()).real_time
 }
 

@@ -9,17 +9,17 @@
 //! | `QUEUED` | The queue is not empty | the guard's holder |
 //! | `TAKEN` | The guard is held | set by the taker, cleared on release |
 //! | `CONTENDED` | A thread may sleep on the guard | set before sleeping and by a taker that has slept, cleared on release |
-//! | the rest | The fork generation; zero unless `TAKEN` or `QUEUED` | the taker |
+//! | the rest | The fork stamp; zero unless `TAKEN` or `QUEUED` | the taker |
 //!
 //! No wake-up is lost: threads sleep only on a value with `CONTENDED`, the release
 //! that clears it wakes one, and that one sets it again for the others.
 //!
 //! In a forked child the guard's holder and the queued threads do not exist. The
-//! generation differs there, so the next taker keeps `FLAG` and drops the rest.
+//! stamp differs there, so the next taker keeps `FLAG` and drops the rest.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use futexkit_sys::os;
+use futexkit_sys::stamp::Field;
 
 use super::spin;
 use crate::futex::Futex;
@@ -28,8 +28,7 @@ const FLAG: u32 = 1;
 const QUEUED: u32 = 1 << 1;
 const TAKEN: u32 = 1 << 2;
 const CONTENDED: u32 = 1 << 3;
-const GENERATION_SHIFT: u32 = 4;
-const GENERATION: u32 = !0 << GENERATION_SHIFT;
+const FORK: Field = Field::new(!0 << 4);
 
 /// The two bits that the guard protects.
 #[derive(Clone, Copy)]
@@ -84,18 +83,17 @@ impl Guard {
     /// Takes the guard. It is held for a few instructions, so this spins while it changes hands.
     /// Once one hold lasts, it sleeps, so that a preempted holder gets the CPU back.
     pub(crate) fn take(&self) -> Summary {
-        let generation = os::generation() << GENERATION_SHIFT;
         let mut contended = 0;
         let mut moving = true;
         let mut state = self.word.load(Relaxed);
         loop {
-            let live = if state & GENERATION == generation {
+            let live = if FORK.is_current(state) {
                 state
             } else {
                 state & FLAG
             };
             if live & TAKEN == 0 {
-                let taken = live | TAKEN | generation | contended;
+                let taken = live | TAKEN | FORK.now() | contended;
                 // Acquire: pairs with `release` and `try_lower_flag`.
                 if self
                     .word
@@ -123,7 +121,7 @@ impl Guard {
         let address = self.word.address();
         let mut state = if summary.flag { FLAG } else { 0 };
         if summary.queued {
-            state |= QUEUED | os::generation() << GENERATION_SHIFT;
+            state |= QUEUED | FORK.now();
         }
         // Release: pairs with `take` and `try_raise_flag`.
         if self.word.swap(state, Release) & CONTENDED != 0 {

@@ -10,6 +10,7 @@ pub(crate) mod clock;
 pub(crate) mod cpus;
 pub(crate) mod guard;
 pub(crate) mod lead;
+pub(crate) mod list;
 pub(crate) mod parker;
 pub(crate) mod policy;
 pub(crate) mod queue;
@@ -73,10 +74,10 @@ fn try_sleep<S: Scope>(
 
 /// Sleeps briefly, so that another thread can run. A yield would not reach one of lower priority.
 pub(crate) fn nap() {
-    #[cfg(not(loom))]
+    #[cfg(not(futexkit_loom))]
     <Futex>::new(0).wait_for(0, std::time::Duration::from_nanos(tuning::HAND_OFF));
     // The model's timers run out only so often.
-    #[cfg(loom)]
+    #[cfg(futexkit_loom)]
     futexkit_sys::os::settle();
 }
 

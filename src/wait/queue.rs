@@ -13,9 +13,11 @@
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::ptr;
 
-use futexkit_sys::os::{self, sync::Cell};
+use futexkit_sys::{os::sync::Cell, stamp};
 
 use super::guard::{Guard, Summary};
+pub(crate) use super::list::Pick;
+use super::list::{Chain, End, Linked, Links, List};
 use super::sleeper::{Sleeper, Wakers};
 use crate::futex::Deadline;
 
@@ -26,7 +28,6 @@ pub(crate) struct WaitQueue<T = ()> {
     /// This and `head` are meaningful only while the guard says `queued`. There is no padding,
     /// which would have to outlive a `&self` whose last act lets another thread free the queue.
     len: Cell<u32>,
-    /// The first node of a ring.
     head: Cell<*const Node<T>>,
 }
 
@@ -44,9 +45,7 @@ pub(crate) struct Node<T> {
     /// It is alive while the node is queued or claimed.
     sleeper: Cell<*const Sleeper>,
     is_claimed: Cell<bool>,
-    /// Ring links while queued. Once claimed, `next` is the rest of its batch.
-    next: Cell<*const Node<T>>,
-    previous: Cell<*const Node<T>>,
+    links: Links<Self>,
     pub(crate) wish: T,
 }
 
@@ -78,7 +77,7 @@ impl<T> WaitQueue<T> {
             let waiters = self.lock();
             if waiters.sleepers().any(Sleeper::is_waiting) {
                 return false;
-            } else if waiters.len == 0 {
+            } else if waiters.len() == 0 {
                 return true;
             }
             drop(waiters);
@@ -89,14 +88,14 @@ impl<T> WaitQueue<T> {
     /// Takes the guard.
     pub(crate) fn lock(&self) -> Locked<'_, T> {
         let Summary { flag, queued } = self.guard.take();
-        let (len, head) = match queued {
-            true => (self.len.get(), self.head.get()),
-            false => (0, ptr::null()),
+        let list = match queued {
+            // SAFETY: the guard's last holder stored them, and the result holds it now.
+            true => unsafe { List::from_parts(self.len.get(), self.head.get()) },
+            false => List::EMPTY,
         };
         Locked {
             queue: self,
-            len,
-            head,
+            list,
             flag,
         }
     }
@@ -105,8 +104,7 @@ impl<T> WaitQueue<T> {
 /// The queue, with its guard held.
 pub(crate) struct Locked<'a, T> {
     queue: &'a WaitQueue<T>,
-    len: u32,
-    head: *const Node<T>,
+    list: List<Node<T>>,
     /// The owner's bit, published when the guard is dropped.
     pub(crate) flag: bool,
 }
@@ -120,7 +118,7 @@ impl<'a, T> Locked<'a, T> {
 
     /// Joins the queue, drops the guard and runs `body`, which parks.
     pub(crate) fn wait_with<U>(self, wish: T, body: impl FnOnce(&mut Waiter<'_, T>) -> U) -> U {
-        let last = self.len;
+        let last = self.len();
         self.wait_at(last, wish, body)
     }
 
@@ -151,53 +149,36 @@ impl<'a, T> Locked<'a, T> {
     ) -> Waiter<'n, T> {
         node.sleeper.set(sleeper);
         node.is_claimed.set(false);
-        self.insert(ahead.min(self.len), node);
+        // SAFETY: the caller's promise. The result's drop waits until no list or batch has the node.
+        unsafe { self.list.insert(ahead, node) };
         Waiter {
             queue: self.queue,
             node,
             sleeper,
-            generation: os::generation(),
+            stamp: stamp::now(),
             claimed: None,
         }
     }
 
     /// How many nodes are queued, those that have given up too.
     pub(crate) fn len(&self) -> u32 {
-        self.len
+        self.list.len()
     }
 
     /// Their wishes, in order.
     pub(crate) fn wishes(&self) -> impl Iterator<Item = &T> {
-        self.nodes().map(|node| &node.wish)
+        self.list.iter().map(|node| &node.wish)
     }
 
-    /// How many are ahead of a place, in a queue whose order `is_ahead` respects. It searches from
-    /// both ends, since waiters that come back belong near one of them.
+    /// How many are ahead of a place, in a queue whose order `is_ahead` respects.
     pub(crate) fn rank(&self, is_ahead: impl Fn(&T) -> bool) -> u32 {
-        let ends = self.newest_first().zip(self.nodes()).zip(0..);
-        let mut found = ends.filter_map(|((back, front), steps)| match is_ahead(&back.wish) {
-            true => Some(self.len - steps),
-            false => (!is_ahead(&front.wish)).then_some(steps),
-        });
-        found.next().unwrap_or(0)
-    }
-
-    fn newest_first(&self) -> impl Iterator<Item = &Node<T>> {
-        // SAFETY: queued nodes are alive while we hold the guard.
-        let previous = |node: &&Node<T>| unsafe { node.previous.get().as_ref() };
-        let newest = self.nodes().next().as_ref().and_then(previous);
-        std::iter::successors(newest, previous).take(self.len as usize)
-    }
-
-    fn nodes(&self) -> impl Iterator<Item = &Node<T>> {
-        // SAFETY: queued nodes are alive while we hold the guard.
-        unsafe { Node::chain(self.head) }.take(self.len as usize)
+        self.list.rank(|node| is_ahead(&node.wish))
     }
 
     /// Their sleepers.
     pub(crate) fn sleepers(&self) -> impl Iterator<Item = &Sleeper> {
-        // SAFETY: as in `nodes`.
-        self.nodes().map(|node| unsafe { &*node.sleeper.get() })
+        // SAFETY: a queued node's sleeper is alive while we hold the guard.
+        self.list.iter().map(|node| unsafe { &*node.sleeper.get() })
     }
 
     /// Claims the thread that has waited longest, if any.
@@ -208,116 +189,44 @@ impl<'a, T> Locked<'a, T> {
     /// Offers each waiter to `pick`, oldest first, and claims those that it takes.
     /// A waiter that times out in between is not claimed after all.
     pub(crate) fn claim(&mut self, pick: impl FnMut(&T, &Sleeper) -> Pick) -> Batch<T> {
-        self.claim_from(self.head, |node| node.next.get(), pick)
+        self.claim_from(End::Front, pick)
     }
 
     /// Claims the newest waiter that `fits`, if any.
     pub(crate) fn claim_newest(&mut self, fits: impl Fn(&T, &Sleeper) -> bool) -> Batch<T> {
-        let newest = self.nodes().next().map(|head| head.previous.get());
-        let pick = |wish: &T, sleeper: &Sleeper| match fits(wish, sleeper) {
+        self.claim_from(End::Back, |wish, sleeper| match fits(wish, sleeper) {
             true => Pick::Last,
             false => Pick::Skip,
-        };
-        self.claim_from(newest.unwrap_or(ptr::null()), |it| it.previous.get(), pick)
+        })
     }
 
     #[inline]
-    fn claim_from(
-        &mut self,
-        mut cursor: *const Node<T>,
-        step: impl Fn(&Node<T>) -> *const Node<T>,
-        mut pick: impl FnMut(&T, &Sleeper) -> Pick,
-    ) -> Batch<T> {
-        let mut batch = Batch::EMPTY;
-        let mut batch_tail: *const Node<T> = ptr::null();
-        // SAFETY: queued nodes and their sleepers are alive while we hold the guard, and claimed
-        // ones until the batch unparks them.
-        unsafe {
-            for _ in 0..self.len {
-                let (this, node) = (cursor, &*cursor);
-                let sleeper = &*node.sleeper.get();
-                cursor = step(node);
-                let choice = pick(&node.wish, sleeper);
-                if choice == Pick::Stop {
-                    return batch;
+    fn claim_from(&mut self, end: End, mut pick: impl FnMut(&T, &Sleeper) -> Pick) -> Batch<T> {
+        Batch(self.list.take(end, |node| {
+            // SAFETY: as in `sleepers`.
+            let sleeper = unsafe { &*node.sleeper.get() };
+            let choice = pick(&node.wish, sleeper);
+            if let Pick::Take | Pick::Last = choice {
+                if !sleeper.claim() {
+                    return Pick::Skip;
                 }
-                if choice != Pick::Skip && sleeper.claim() {
-                    self.unlink(node);
-                    node.is_claimed.set(true);
-                    node.next.set(ptr::null());
-                    match batch_tail.as_ref() {
-                        Some(last) => last.next.set(this),
-                        None => batch.first = this,
-                    }
-                    batch_tail = this;
-                    if choice == Pick::Last {
-                        return batch;
-                    }
-                }
+                node.is_claimed.set(true);
             }
-        }
-        batch
-    }
-
-    fn insert(&mut self, ahead: u32, node: &Node<T>) {
-        // In a ring, the place behind all nodes is the one before the first.
-        let next = match self.len - ahead {
-            0 => self.nodes().next(),
-            behind if behind < ahead => self.newest_first().nth(behind as usize - 1),
-            _ => self.nodes().nth(ahead as usize),
-        };
-        if let Some(next) = next {
-            let previous = next.previous.replace(node);
-            node.next.set(next);
-            node.previous.set(previous);
-            // SAFETY: queued nodes are alive while we hold the guard.
-            unsafe { (*previous).next.set(node) };
-        } else {
-            node.next.set(node);
-            node.previous.set(node);
-        }
-        if ahead == 0 {
-            self.head = node;
-        }
-        self.len += 1;
-    }
-
-    fn unlink(&mut self, node: &Node<T>) {
-        let (previous, next) = (node.previous.get(), node.next.get());
-        // SAFETY: `node` is queued, so its neighbours are, and we hold the guard.
-        unsafe {
-            (*previous).next.set(next);
-            (*next).previous.set(previous);
-        }
-        self.len -= 1;
-        if self.len == 0 {
-            self.head = ptr::null();
-        } else if ptr::eq(self.head, node) {
-            self.head = next;
-        }
+            choice
+        }))
     }
 }
 
 impl<T> Drop for Locked<'_, T> {
     fn drop(&mut self) {
-        self.queue.len.set(self.len);
-        self.queue.head.set(self.head);
+        let (len, head) = self.list.parts();
+        self.queue.len.set(len);
+        self.queue.head.set(head);
         self.queue.guard.release(Summary {
             flag: self.flag,
-            queued: self.len != 0,
+            queued: len != 0,
         });
     }
-}
-
-/// What `claim` does with one waiter.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Pick {
-    Take,
-    /// Take it and stop.
-    Last,
-    Skip,
-    /// Skip it and all behind it.
-    Stop,
 }
 
 impl<T> Node<T> {
@@ -325,27 +234,15 @@ impl<T> Node<T> {
         Self {
             sleeper: Cell::new(ptr::null()),
             is_claimed: Cell::new(false),
-            next: Cell::new(ptr::null()),
-            previous: Cell::new(ptr::null()),
+            links: Links::new(),
             wish,
         }
     }
+}
 
-    /// Follows `next` from `first`, which may be null.
-    ///
-    /// # Safety
-    ///
-    /// Each node that is asked for is alive for `'a`.
-    unsafe fn chain<'a>(first: *const Self) -> impl Iterator<Item = &'a Self>
-    where
-        T: 'a,
-    {
-        let mut last: Option<&Self> = None;
-        std::iter::from_fn(move || {
-            // SAFETY: the caller's promise.
-            let node = unsafe { last.map_or(first, |last| last.next.get()).as_ref() }?;
-            Some(*last.insert(node))
-        })
+impl<T> Linked for Node<T> {
+    fn links(&self) -> &Links<Self> {
+        &self.links
     }
 }
 
@@ -357,7 +254,7 @@ pub(crate) struct Waiter<'a, T> {
     node: &'a Node<T>,
     sleeper: &'a Sleeper,
     /// A future can live through a fork, after which the queue has forgotten its node.
-    generation: u32,
+    stamp: u32,
     /// `None` until the wait is over.
     claimed: Option<bool>,
 }
@@ -392,7 +289,7 @@ impl<'a, T> Waiter<'a, T> {
 
     /// Whether it joined in a parent process.
     pub(crate) fn is_inherited(&self) -> bool {
-        self.generation != os::generation()
+        !stamp::is_current(self.stamp)
     }
 
     #[inline]
@@ -413,8 +310,8 @@ impl<'a, T> Waiter<'a, T> {
         self.sleeper.give_up();
         let claimed = self.node.is_claimed.get();
         if !claimed {
-            // SAFETY: no waker has claimed the node, so the queue is alive: see `join`.
-            unsafe { &*self.queue }.lock().unlink(self.node);
+            // SAFETY: no waker has claimed the node, so it is queued and the queue is alive: see `join`.
+            unsafe { (*self.queue).lock().list.remove(self.node) };
         }
         claimed
     }
@@ -428,15 +325,13 @@ impl<T> Drop for Waiter<'_, T> {
 
 /// Claimed waiters, oldest first, that are owed an unpark. Drop the guard first.
 #[must_use = "the waiters sleep until they are woken"]
-pub(crate) struct Batch<T> {
-    first: *const Node<T>,
-}
+pub(crate) struct Batch<T>(Chain<Node<T>>);
 
 impl<T> Batch<T> {
-    pub(crate) const EMPTY: Self = Self { first: ptr::null() };
+    pub(crate) const EMPTY: Self = Self(Chain::EMPTY);
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.first.is_null()
+        self.0.is_empty()
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -444,19 +339,13 @@ impl<T> Batch<T> {
     }
 
     pub(crate) fn wishes(&self) -> impl Iterator<Item = &T> {
-        // SAFETY: claimed nodes are alive until this batch unparks them.
-        unsafe { Node::chain(self.first) }.map(|node| &node.wish)
+        self.0.iter().map(|node| &node.wish)
     }
 
     /// Both batches as one. A task's waker may wait for any node that is still owed its unpark, so
     /// two must not be woken one after the other.
     pub(crate) fn and(self, other: Self) -> Self {
-        // SAFETY: as in `wishes`.
-        match unsafe { Node::chain(self.first) }.last() {
-            Some(last) => last.next.set(other.first),
-            None => return other,
-        }
-        self
+        Self(self.0.and(other.0))
     }
 
     /// Unparks every waiter, and then calls the tasks' wakers. Hold no guard or lock of a queue.
@@ -467,16 +356,11 @@ impl<T> Batch<T> {
         }
     }
 
-    fn wake_some(self) {
+    fn wake_some(mut self) {
         let mut wakers = Wakers::default();
-        let mut next = self.first;
-        while !next.is_null() {
+        while let Some(node) = self.0.pop() {
             // SAFETY: a claimed node and its sleeper are alive until this, their only unpark.
-            unsafe {
-                let sleeper = (*next).sleeper.get();
-                next = (*next).next.get();
-                Sleeper::unpark(sleeper, &mut wakers);
-            }
+            unsafe { Sleeper::unpark((*node).sleeper.get(), &mut wakers) };
         }
     }
 }

@@ -37,7 +37,7 @@ thread_local! {
 }
 
 /// Spins until `done`, for a lock that is held. Returns false if the thread should sleep.
-pub(crate) fn for_lock(deadline: Option<Deadline>, done: impl FnMut() -> bool) -> bool {
+pub fn for_lock(deadline: Option<Deadline>, done: impl FnMut() -> bool) -> bool {
     let mut pause = FIRST_PAUSE;
     Spin::new(Some(&LOCKS), LOCK_LIMIT, deadline).until(done, |spin| {
         spin.spent += spin.pause(pause);
@@ -75,7 +75,7 @@ pub(crate) fn for_mutex(
 
 /// Spins and yields until `done`, which another thread will bring about. Returns false if this
 /// one should sleep.
-pub(crate) fn for_signal(deadline: Option<Deadline>, done: impl FnMut() -> bool) -> bool {
+pub fn for_signal(deadline: Option<Deadline>, done: impl FnMut() -> bool) -> bool {
     Spin::new(Some(&SIGNALS), SIGNAL_LIMIT, deadline).until(done, spin_then_yield(deadline))
 }
 
@@ -109,7 +109,7 @@ pub(crate) fn after_lost_race(lost: &mut u32) {
 
 /// Call before competing for a lock that has sleepers. Threads that always win their spins never
 /// leave their CPUs, and a woken waiter would stay behind them for whole time slices.
-pub(crate) fn take_turns(deadline: Option<Deadline>) {
+pub fn take_turns(deadline: Option<Deadline>) {
     let is_over = || {
         BARGES.set(BARGES.get().wrapping_add(1));
         BARGES.get().is_multiple_of(TURN) && !cpus::is_real_time() && has_time(deadline)

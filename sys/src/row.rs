@@ -6,7 +6,7 @@ use crate::futex::Futex;
 use crate::os::sync::AtomicU32;
 
 /// How many read guards of a thread fit in its row: one cache line of them.
-const SLOTS: usize = if cfg!(loom) { 1 } else { 8 };
+const SLOTS: usize = if cfg!(futexkit_loom) { 1 } else { 8 };
 
 /// Room for one read guard.
 #[derive(Debug)]

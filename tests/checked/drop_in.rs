@@ -3,7 +3,7 @@
 macro_rules! program {
     ($name:ident: $($from:ident)::+) => {
         mod $name {
-            use crate::support::{SHORT, past};
+            use support::{SHORT, past};
             use $($from)::+::*;
 
             watched!(mutexes_work, rwlock_works, optional_forms_work);

@@ -2,13 +2,13 @@
 // The test stands in for the function behind glibc's `pthread_atfork`.
 #![cfg(target_env = "gnu")]
 
-use crate::support::eventually;
-use crate::support::process::{forked, isolated};
-use crate::support::threads::spawn;
 use futexkit::checked::{Mutex, report};
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use support::eventually;
+use support::process::{forked, isolated};
+use support::threads::spawn;
 
 type Register = unsafe extern "C" fn(usize, usize, usize, usize) -> c_int;
 

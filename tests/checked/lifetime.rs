@@ -1,12 +1,12 @@
 //! Memory, forgotten guards, thread exit and fork.
 
-use crate::support::leak;
-use crate::support::process::{forked, isolated};
-use crate::support::threads::spawn;
 use futexkit::checked::*;
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::Relaxed};
+use support::leak;
+use support::process::{forked, isolated};
+use support::threads::spawn;
 
 static BYTES: AtomicIsize = AtomicIsize::new(0);
 

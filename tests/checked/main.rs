@@ -1,40 +1,8 @@
-//! `futexkit::checked`, one module a topic.
-#![cfg(all(feature = "checked", not(loom)))]
+//! `futexkit::checked`, one module a topic. `tests/locks` runs its generic tests over these locks too.
+#![cfg(all(feature = "checked", not(futexkit_loom)))]
 
 #[macro_use]
-#[path = "../support/locks.rs"]
-#[allow(unused_macros, reason = "`for_locks` is replaced below")]
-mod locks;
-#[path = "../support/mod.rs"]
-mod support;
-
-/// Runs the plain locks' generic tests over the checked ones.
-macro_rules! for_locks {
-    ($need:ident: $($test:ident),+ $(,)?) => {
-        mod $need {
-            for_locks!(@ two_phase TwoPhase $($test)+);
-            for_locks!(@ bit31 Bit31 $($test)+);
-            for_locks!(@ queue Queue $($test)+);
-            for_locks!(@ asymmetric Asymmetric $($test)+);
-            for_locks!(@ pi Pi $($test)+);
-        }
-    };
-    (@ $name:ident $raw:ident $($test:ident)+) => {
-        mod $name {
-            $(#[test]
-            fn $test() {
-                crate::support::watchdog(super::super::$test::<futexkit::checked::raw::$raw>);
-            })+
-        }
-    };
-}
-
-#[path = "../locks/condvar.rs"]
-mod condvar;
-#[path = "../locks/mutex.rs"]
-mod mutex;
-#[path = "../locks/mutex_timeouts.rs"]
-mod mutex_timeouts;
+extern crate support;
 
 mod drop_in;
 mod first_use;

@@ -1,11 +1,11 @@
 //! Lock order: what is reported, what is not, and what a report leaves behind.
 
-use crate::support::process::{isolated, isolated_stderr};
-use crate::support::threads::spawn;
-use crate::support::{SHORT, leak, past, unwind};
 use crate::{assert_names_lines, panic_of, row};
 use futexkit::checked::*;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use support::process::{isolated, isolated_stderr};
+use support::threads::spawn;
+use support::{SHORT, leak, past, unwind};
 
 watched!(
     inversion_is_reported_once_with_names_and_sites,

@@ -1,9 +1,9 @@
 //! Names, owners and relocking.
 
-use crate::support::threads::spawn;
-use crate::support::{SHORT, lasts_at_least, leak};
 use crate::{assert_names_lines, panic_of};
 use futexkit::checked::*;
+use support::threads::spawn;
+use support::{SHORT, lasts_at_least, leak};
 
 watched!(
     default_name_is_where_the_lock_was_made,

@@ -1,9 +1,9 @@
 //! The books of a mutex across a `PiCondvar` wait.
 
 use crate::panic_of;
-use crate::support::threads::sleeper;
-use crate::support::{SHORT, leak};
 use futexkit::checked::{PiCondvar, PiMutex};
+use support::threads::sleeper;
+use support::{SHORT, leak};
 
 watched!(
     waiter_holds_the_mutex_only_outside_its_wait,
@@ -18,7 +18,7 @@ fn waiter_holds_the_mutex_only_outside_its_wait() {
         condvar.wait(&mut guard);
         mutex.assert_held();
     });
-    crate::support::eventually("it waits", || {
+    support::eventually("it waits", || {
         mutex.holders().is_empty() && condvar.notify_one()
     });
     waiter.join();

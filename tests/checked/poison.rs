@@ -1,9 +1,9 @@
 //! What `checked::poison` adds. `tests/poison` compares the rest with std.
 
-use crate::support::SHORT;
 use crate::{assert_names_lines, panic_of};
 use futexkit::checked::poison::{Condvar, Mutex, RwLock};
 use futexkit::checked::report;
+use support::SHORT;
 
 watched!(
     cycle_names_the_programs_lines_and_poisons,

@@ -1,13 +1,13 @@
 //! The contention figures.
 
-use crate::support::process::{forked, isolated};
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{NEVER, SHORT, eventually, leak};
 use crate::{assert_names_lines, row};
 use futexkit::checked::{RwLockUpgradableReadGuard as Up, *};
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
+use support::process::{forked, isolated};
+use support::threads::{join_all, sleeper, spawn};
+use support::{NEVER, SHORT, eventually, leak};
 
 watched!(
     waits_and_holds_are_counted_at_their_sites,

@@ -1,18 +1,18 @@
 //! When `AsymmetricMutex` calls membarrier, and what it does when the call is refused.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{Pair, TimedLock, contend, counter, queue_up};
-use crate::support::process::{isolated, isolated_status};
-use crate::support::sched::cpu_time;
-use crate::support::seccomp::{forbid, refuse};
-use crate::support::signals::keeps_errno;
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{SHORT, lasts_at_least};
 use futexkit::lock_api::Mutex;
 use futexkit::raw::{Asymmetric, Bit31, Queue, TwoPhase};
 use libc::{ENOSYS, EPERM, SYS_membarrier};
 use nix::sys::resource::{UsageWho, getrusage};
 use std::os::unix::process::ExitStatusExt;
+use support::locks::{Pair, TimedLock, contend, counter, queue_up};
+use support::process::{isolated, isolated_status};
+use support::sched::cpu_time;
+use support::seccomp::{forbid, refuse};
+use support::signals::keeps_errno;
+use support::threads::{join_all, sleeper, spawn};
+use support::{SHORT, lasts_at_least};
 
 watched!(
     eperm_before_first_use,

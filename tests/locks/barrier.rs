@@ -1,11 +1,11 @@
 //! The barrier.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::leak;
-use crate::support::signals::{assert_sleeps_through_signals, keeps_errno, while_frozen};
-use crate::support::threads::{join_all, sleeper, spawn};
 use futexkit::Barrier;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use support::leak;
+use support::signals::{assert_sleeps_through_signals, keeps_errno, while_frozen};
+use support::threads::{join_all, sleeper, spawn};
 
 watched!(
     nobody_passes_early_and_each_round_has_one_leader,

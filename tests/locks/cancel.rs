@@ -1,14 +1,14 @@
 //! Tokens, their trees, and each wait that they end.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{NEVER, SHORT, lasts_at_least, leak, past};
 use futexkit::channel::{self, Receiver, RecvCancelError, SendCancelError, Sender};
 use futexkit::{Cancel, Condvar, Monitor, Mutex, Semaphore, WaitError};
 use static_assertions::assert_impl_all;
 use std::fmt::Debug;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::time::{Duration, Instant};
+use support::threads::{join_all, sleeper, spawn};
+use support::{NEVER, SHORT, lasts_at_least, leak, past};
 
 assert_impl_all!(Cancel: Send, Sync, Clone, Default, Debug, UnwindSafe, RefUnwindSafe);
 assert_impl_all!(WaitError: std::error::Error, Copy, Eq);
@@ -140,7 +140,7 @@ macro_rules! for_supplies {
     (@each $test:ident: $($name:ident $supply:ty),+) => {$(
         #[test]
         fn $name() {
-            crate::support::watchdog(|| super::$test(leak(<$supply>::empty())));
+            support::watchdog(|| super::$test(leak(<$supply>::empty())));
         }
     )+};
 }

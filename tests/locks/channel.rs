@@ -1,9 +1,6 @@
 //! Channels between threads: crossbeam-channel's behaviour, for each form and capacity.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::process::isolated_stderr;
-use crate::support::threads::{Watched, join_all, sleeper, spawn};
-use crate::support::{NEVER, SHORT, lasts_at_least, leak, past, unwind};
 use futexkit::Cancel;
 use futexkit::channel::*;
 use static_assertions::{assert_impl_all, assert_not_impl_any};
@@ -15,6 +12,9 @@ use std::panic::{RefUnwindSafe, UnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
+use support::process::isolated_stderr;
+use support::threads::{Watched, join_all, sleeper, spawn};
+use support::{NEVER, SHORT, lasts_at_least, leak, past, unwind};
 
 struct Opaque;
 

@@ -1,14 +1,14 @@
 //! `Condvar` without a clock: who is woken, in which order, and how many.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{Lock, Pair, TimedLock, affordable, counter};
-use crate::support::signals::{assert_sleeps_through_signals, keeps_errno, while_frozen};
-use crate::support::threads::{Watched, join_all, sleeper, spawn};
-use crate::support::{SHORT, eventually, leak};
 use futexkit::{Condvar, QueueMutex};
 use std::time::Instant;
+use support::locks::{Lock, Pair, TimedLock, affordable, counter};
+use support::signals::{assert_sleeps_through_signals, keeps_errno, while_frozen};
+use support::threads::{Watched, join_all, sleeper, spawn};
+use support::{SHORT, eventually, leak};
 
-for_locks!(any:
+for_locks!(any + checked:
     notification_without_a_waiter_is_forgotten,
     notify_one_wakes_one_waiter_in_order_of_arrival,
     notify_all_counts_exactly,
@@ -22,7 +22,7 @@ for_locks!(any:
     zero_bytes_are_an_idle_condvar,
     one_condvar_serves_two_mutexes_at_once,
 );
-for_locks!(sleeping:
+for_locks!(sleeping + checked:
     held_mutex_does_not_delay_the_waiters_of_another,
 );
 

@@ -1,12 +1,12 @@
 //! `Condvar`'s timed waits.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{FairLock, Lock, Pair, TimedLock, queue_up};
-use crate::support::signals::{storm, while_frozen, while_frozen_up_to};
-use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper};
-use crate::support::{NEVER, SHORT, eventually, lasts_at_least, past, spin_until};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
+use support::locks::{FairLock, Lock, Pair, TimedLock, queue_up};
+use support::signals::{storm, while_frozen, while_frozen_up_to};
+use support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper};
+use support::{NEVER, SHORT, eventually, lasts_at_least, past, spin_until};
 
 for_locks!(any:
     timeouts_never_end_early_and_return_with_the_mutex,

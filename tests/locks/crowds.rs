@@ -2,15 +2,15 @@
 //!
 //! Only a lock that serves in order bounds the holders' turns under any schedule. For the others,
 //! the simulator's `order` tests count them.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{SHORT, leak};
 use futexkit::lock_api::Mutex;
 use futexkit::{Condvar, Monitor, RwLock, Semaphore, raw};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread::sleep;
 use std::time::Duration;
+use support::threads::{join_all, sleeper, spawn};
+use support::{SHORT, leak};
 
 watched!(
     writers_beside_slow_readers,

@@ -2,14 +2,14 @@
 //!
 //! Whether a woken thread runs before others stop giving way is up to the scheduler, so nothing here
 //! depends on it. The simulator's `order` tests check who is served when it does.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{FairLock, counter, queue_up, take_number};
-use crate::support::signals::{interrupt, while_frozen, without_help_from};
-use crate::support::threads::{Watched, join_all, spawn, timed_sleeper, woken_by};
-use crate::support::{GRACE, SHORT, lasts_at_least, spin_until};
 use futexkit::lock_api::MutexGuard;
 use std::time::{Duration, Instant};
+use support::locks::{FairLock, counter, queue_up, take_number};
+use support::signals::{interrupt, while_frozen, without_help_from};
+use support::threads::{Watched, join_all, spawn, timed_sleeper, woken_by};
+use support::{GRACE, SHORT, lasts_at_least, spin_until};
 
 for_locks!(fair:
     relocking_hog_cannot_starve_sleepers,

@@ -1,20 +1,20 @@
 //! The crate's promises, for the semaphore, the barrier, `Once` and the monitor.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::gates::Gate;
 use crate::rwlock::{self, MODES};
 use crate::semaphore::starving;
-use crate::support::memory::{map, revoke};
-use crate::support::process::{forked, isolated};
-use crate::support::sched::{become_realtime, pin_to_one_cpu};
-use crate::support::seccomp::forbid_syscalls;
-use crate::support::signals::{keeps_errno, while_frozen};
-use crate::support::threads::{sleeper, spawn};
-use crate::support::{NEVER, SHORT, leak};
 use futexkit::{Barrier, Monitor, Once, Semaphore, park};
 use nix::sys::mman::MapFlags;
 use std::cell::Cell;
 use std::time::Duration;
+use support::gates::Gate;
+use support::memory::{map, revoke};
+use support::process::{forked, isolated};
+use support::sched::{become_realtime, pin_to_one_cpu};
+use support::seccomp::forbid_syscalls;
+use support::signals::{keeps_errno, while_frozen};
+use support::threads::{sleeper, spawn};
+use support::{NEVER, SHORT, leak};
 
 for_gates!(
     woken_thread_frees_it,

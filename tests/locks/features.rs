@@ -1,40 +1,13 @@
 //! The features that pass through to lock_api.
-#![cfg(not(loom))]
-
-/// Tests that `cfg` removes leave no trace in the output, so this stands in for them.
-#[test]
-fn tests_that_this_build_lacks() {
-    for (is_built, tests) in [
-        (
-            cfg!(feature = "arc_lock"),
-            "Arc guards need `--features arc_lock`",
-        ),
-        (cfg!(feature = "async"), "tasks need `--features async`"),
-        (
-            cfg!(feature = "checked"),
-            "checked locks need `--features checked`",
-        ),
-        (
-            cfg!(feature = "serde"),
-            "serialising needs `--features serde`",
-        ),
-        (cfg!(feature = "spin"), "spin locks need `--features spin`"),
-        (false, "dev/scripts/loom runs the loom models"),
-        (false, "`dev/scripts/sim test` runs the simulator's tests"),
-    ] {
-        if !is_built {
-            crate::support::skip(tests);
-        }
-    }
-}
+#![cfg(not(futexkit_loom))]
 
 #[cfg(feature = "arc_lock")]
 mod arc_lock {
-    use crate::locks::TimedLock;
-    use crate::support::SHORT;
-    use crate::support::threads::{sleeper, spawn};
     use futexkit::lock_api::Mutex;
     use std::sync::Arc;
+    use support::SHORT;
+    use support::locks::TimedLock;
+    use support::threads::{sleeper, spawn};
 
     for_locks!(sleeping: arc_guard_excludes_and_is_released_with_its_arc);
 
@@ -53,8 +26,8 @@ mod arc_lock {
 
 #[cfg(feature = "serde")]
 mod serde {
-    use crate::locks::Lock;
     use futexkit::lock_api::Mutex;
+    use support::locks::Lock;
 
     for_locks!(any: mutex_is_serialised_as_its_value);
 

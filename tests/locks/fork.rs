@@ -1,15 +1,15 @@
 //! A forked child has the parent's locks and none of the threads that wait for them.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{FairLock, Pair, TimedLock, contend, counter, queue_up};
-use crate::support::SHORT;
-use crate::support::process::{forked, isolated};
-use crate::support::signals::interrupt;
-use crate::support::threads::{Watched, join_all, sleeper};
 use futexkit::lock_api::MutexGuard;
 use futexkit::park;
 use std::sync::OnceLock;
 use std::thread::sleep;
+use support::SHORT;
+use support::locks::{FairLock, Pair, TimedLock, contend, counter, queue_up};
+use support::process::{forked, isolated};
+use support::signals::interrupt;
+use support::threads::{Watched, join_all, sleeper};
 
 for_locks!(sleeping:
     child_unlocks_then_contends,

@@ -1,18 +1,18 @@
 //! The next owner may free a lock while the call that released it is still returning.
 //! A late access faults, so each test has a process of its own.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{FairLock, TimedLock, counter};
-use crate::support::memory::{map, revoke};
-use crate::support::process::isolated;
-use crate::support::sched::{become_realtime, pin_to_one_cpu};
-use crate::support::signals::{keeps_errno, while_frozen};
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{NEVER, spin_until};
 use futexkit::Condvar;
 use futexkit::lock_api::{Mutex, MutexGuard};
 use nix::sys::mman::MapFlags;
 use std::time::{Duration, Instant};
+use support::locks::{FairLock, TimedLock, counter};
+use support::memory::{map, revoke};
+use support::process::isolated;
+use support::sched::{become_realtime, pin_to_one_cpu};
+use support::signals::{keeps_errno, while_frozen};
+use support::threads::{join_all, sleeper, spawn};
+use support::{NEVER, spin_until};
 
 for_locks!(freeable:
     woken_owner_frees_the_mutex,

@@ -1,12 +1,12 @@
 //! The test support can itself detect a failure.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::memory::{map, revoke};
-use crate::support::process::{isolated, isolated_status};
-use crate::support::threads::sleeper;
-use crate::support::{NEVER, SHORT, signals, unwind, watchdog_for};
 use nix::sys::mman::MapFlags;
 use std::os::unix::process::ExitStatusExt;
+use support::memory::{map, revoke};
+use support::process::{isolated, isolated_status};
+use support::threads::sleeper;
+use support::{NEVER, SHORT, signals, unwind, watchdog_for};
 
 #[test]
 #[should_panic(expected = "watchdog: still running")]
@@ -47,8 +47,8 @@ fn revoked_memory_faults() {
 
 #[test]
 fn thread_that_has_returned_counts_as_woken_before_it_is_gone() {
-    use crate::support::threads::{sleeper, woken_by};
     use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+    use support::threads::{sleeper, woken_by};
 
     static COUNTED: AtomicBool = AtomicBool::new(false);
     /// Keeps its thread runnable after its body, as a preemption would.
@@ -62,8 +62,8 @@ fn thread_that_has_returned_counts_as_woken_before_it_is_gone() {
     }
     thread_local!(static LINGER: Linger = const { Linger });
 
-    crate::support::watchdog(|| {
-        let gate = crate::support::leak(futexkit::Semaphore::new(0));
+    support::watchdog(|| {
+        let gate = support::leak(futexkit::Semaphore::new(0));
         let waiter = [sleeper(|| LINGER.with(|_| gate.acquire()))];
         let woken = woken_by(&waiter, || gate.release());
         COUNTED.store(true, Relaxed);

@@ -37,16 +37,10 @@
 //! | An item is lost, or delivered or dropped twice | `each_item_once`, `loses_no_item` |
 //! | A dropped future takes a wake-up with it | `drop_at_every_point`, `passes_its_wake_on` |
 //! | A woken future that nobody polls holds others up | `unpolled_`, `never_polled`, `forgotten_future` |
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
 #[macro_use]
-#[path = "../support/gates.rs"]
-mod gates;
-#[macro_use]
-#[path = "../support/locks.rs"]
-mod locks;
-#[path = "../support/mod.rs"]
-mod support;
+extern crate support;
 
 mod asymmetric;
 mod barrier;

@@ -1,17 +1,17 @@
 //! What safe code and odd surroundings may do to a lock, without undefined behaviour or a hang.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{Lock, TimedLock, contend, counter, queue_up};
-use crate::support::process::{forked, isolated, isolated_stderr};
-use crate::support::seccomp::{forbid, refuse};
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{SHORT, leak, unwind};
 use futexkit::futex::{Clock, Futex};
 use futexkit::lock_api::{GuardNoSend, Mutex, MutexGuard, RawMutex};
 use futexkit::{Condvar, Monitor, RwLock, raw};
 use std::mem::{forget, replace};
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use support::locks::{Lock, TimedLock, contend, counter, queue_up};
+use support::process::{forked, isolated, isolated_stderr};
+use support::seccomp::{forbid, refuse};
+use support::threads::{join_all, sleeper, spawn};
+use support::{SHORT, leak, unwind};
 
 for_locks!(any: forgotten_guard_keeps_a_moved_lock_held);
 for_locks!(sleeping:

@@ -1,15 +1,15 @@
 //! The monitor.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::signals::{storm, while_frozen};
-use crate::support::threads::{join_all, sleeper, spawn, timed_sleeper, woken_by};
-use crate::support::{SHORT, lasts_at_least, leak, past, unwind};
 use futexkit::{Monitor, MonitorGuard};
 use static_assertions::{assert_impl_all, assert_not_impl_any};
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::time::Duration;
+use support::signals::{storm, while_frozen};
+use support::threads::{join_all, sleeper, spawn, timed_sleeper, woken_by};
+use support::{SHORT, lasts_at_least, leak, past, unwind};
 
 assert_impl_all!(Monitor<Cell<u8>>: Send, Sync, Default, From<Cell<u8>>);
 assert_not_impl_any!(Monitor<Rc<u8>>: Send, Sync);
@@ -208,10 +208,10 @@ fn two_threads_that_take_turns_let_a_third_in() {
 #[test]
 fn waiter_whose_condition_has_been_tested_misses_no_unlock() {
     use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-    crate::support::watchdog(|| {
+    support::watchdog(|| {
         for _ in 0..100 {
             let (monitor, tested) =
-                crate::support::leak((futexkit::Monitor::new(false), AtomicBool::new(false)));
+                support::leak((futexkit::Monitor::new(false), AtomicBool::new(false)));
             let waiter = std::thread::spawn(|| {
                 drop(monitor.lock_when(|&raised| {
                     tested.store(true, SeqCst);

@@ -1,20 +1,20 @@
 //! What every mutex does without a clock.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{Lock, TimedLock, contend, counter, queue_up};
-use crate::support::process::isolated;
-use crate::support::signals::{assert_sleeps_through_signals, keeps_errno};
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{leak, sched, seccomp};
 use futexkit::lock_api::Mutex;
+use support::locks::{Lock, TimedLock, contend, counter, queue_up};
+use support::process::isolated;
+use support::signals::{assert_sleeps_through_signals, keeps_errno};
+use support::threads::{join_all, sleeper, spawn};
+use support::{leak, sched, seccomp};
 
-for_locks!(any:
+for_locks!(any + checked:
     no_update_is_lost,
     no_update_is_lost_on_one_cpu,
     try_lock_succeeds_only_when_free,
     zero_bytes_are_an_unlocked_lock,
 );
-for_locks!(sleeping:
+for_locks!(sleeping + checked:
     every_sleeper_is_served,
     try_locks_among_sleepers_strand_nobody,
     signals_neither_end_a_lock_call_nor_change_errno,

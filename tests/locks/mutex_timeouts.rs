@@ -1,14 +1,14 @@
 //! `try_lock_for` and `try_lock_until`.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{TimedLock, counter, queue_up};
-use crate::support::signals::{storm, while_frozen};
-use crate::support::threads::{join_all, sleeper, spawn, timed_sleeper};
-use crate::support::{NEVER, SHORT, lasts_at_least, past, spin_until};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
+use support::locks::{TimedLock, counter, queue_up};
+use support::signals::{storm, while_frozen};
+use support::threads::{join_all, sleeper, spawn, timed_sleeper};
+use support::{NEVER, SHORT, lasts_at_least, past, spin_until};
 
-for_locks!(sleeping:
+for_locks!(sleeping + checked:
     timeouts_never_end_early,
     expired_timeout_takes_a_free_lock_only,
     huge_timeout_sleeps_until_the_unlock,

@@ -1,15 +1,15 @@
 //! No system call when nobody waits. A seccomp filter kills the process that makes one.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{FairLock, Lock, Pair, TimedLock, contend, counter, queue_up};
-use crate::support::process::{isolated, isolated_status};
-use crate::support::seccomp::forbid_syscalls;
-use crate::support::threads::{join_all, timed_sleeper};
-use crate::support::{NEVER, SHORT};
 use futexkit::lock_api::MutexGuard;
 use futexkit::park;
 use std::os::unix::process::ExitStatusExt;
 use std::time::Instant;
+use support::locks::{FairLock, Lock, Pair, TimedLock, contend, counter, queue_up};
+use support::process::{isolated, isolated_status};
+use support::seccomp::forbid_syscalls;
+use support::threads::{join_all, timed_sleeper};
+use support::{NEVER, SHORT};
 
 for_locks!(quiet: a_million_pairs_and_notifications, after_contention, after_condvar_waiters_left);
 for_locks!(sleeping:

@@ -1,11 +1,11 @@
 //! One-time initialisation.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::signals::assert_sleeps_through_signals;
-use crate::support::threads::{join_all, sleeper};
-use crate::support::{leak, unwind};
 use futexkit::{Once, OnceState};
 use std::panic::catch_unwind;
+use support::signals::assert_sleeps_through_signals;
+use support::threads::{join_all, sleeper};
+use support::{leak, unwind};
 
 watched!(
     callers_sleep_until_the_closure_returns,

@@ -1,15 +1,15 @@
 //! With one CPU a waiter goes to sleep without yielding first.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{Pair, TimedLock, contend};
-use crate::support::policy::{await_phase, earn_a_try_at_waiting_awake};
-use crate::support::process::{forked, isolated, isolated_status};
-use crate::support::sched::pin_to_one_cpu;
-use crate::support::seccomp::forbid;
-use crate::support::{SHORT, skip};
 use futexkit::{park, raw};
 use std::os::unix::process::ExitStatusExt;
 use std::time::Instant;
+use support::locks::{Pair, TimedLock, contend};
+use support::policy::{await_phase, earn_a_try_at_waiting_awake};
+use support::process::{forked, isolated, isolated_status};
+use support::sched::pin_to_one_cpu;
+use support::seccomp::forbid;
+use support::{SHORT, skip};
 
 for_locks!(sleeping: waiters_never_yield);
 watched!(control_yield_with_several_cpus_is_caught);

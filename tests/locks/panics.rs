@@ -1,14 +1,14 @@
 //! A panic releases the lock and strands no waiter.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{Lock, Pair, TimedLock, counter, queue_up};
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{NEVER, eventually, unwind};
 use futexkit::lock_api::RawMutex;
 use futexkit::raw::Bit31;
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
+use support::locks::{Lock, Pair, TimedLock, counter, queue_up};
+use support::threads::{join_all, sleeper, spawn};
+use support::{NEVER, eventually, unwind};
 
 for_locks!(sleeping: panic_in_a_critical_section_lets_sleepers_in);
 for_locks!(any: panic_in_a_predicate_lets_the_broadcast_go_on);

@@ -1,15 +1,15 @@
 //! `setpark`, `park` and `unpark`.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{Pair, TimedLock};
-use crate::support::process::{forked, isolated};
-use crate::support::signals::{assert_sleeps_through_signals, keeps_errno, storm, while_frozen};
-use crate::support::threads::{Watched, join_all, spawn};
-use crate::support::{SHORT, eventually, lasts_at_least, leak, past, spin_until};
 use futexkit::park::{Handle, current, park, park_for, park_until, setpark};
 use std::sync::OnceLock;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
+use support::locks::{Pair, TimedLock};
+use support::process::{forked, isolated};
+use support::signals::{assert_sleeps_through_signals, keeps_errno, storm, while_frozen};
+use support::threads::{Watched, join_all, spawn};
+use support::{SHORT, eventually, lasts_at_least, leak, past, spin_until};
 
 watched!(
     unpark_after_setpark_makes_park_return,

@@ -1,15 +1,15 @@
 //! A waiter that is paused in a signal handler, as a collector pauses threads, holds nobody up.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{Pair, TimedLock};
 use crate::read_mostly::{WAYS, lock_for};
 use crate::rwlock::{Guard, fresh};
-use crate::support::process::{forked, isolated};
-use crate::support::signals::without_help_from;
-use crate::support::threads::{Watched, join_all, sleeper, timed_sleeper};
-use crate::support::{SHORT, leak};
 use futexkit::lock_api::Mutex;
 use futexkit::{ReentrantMutex, Semaphore, poison, raw};
+use support::locks::{Pair, TimedLock};
+use support::process::{forked, isolated};
+use support::signals::without_help_from;
+use support::threads::{Watched, join_all, sleeper, timed_sleeper};
+use support::{SHORT, leak};
 
 /// Makes two tests of each function that gives a lock's [`Mode`]s.
 macro_rules! for_modes {
@@ -17,7 +17,7 @@ macro_rules! for_modes {
         $(#[$condition])*
         mod $lock {
             use super::{child_takes_an_offered_lock as child, paused_waiter_holds_nobody_up as paused};
-            use crate::support::{process::isolated, watchdog};
+            use support::{process::isolated, watchdog};
 
             #[test]
             fn paused_waiter_holds_nobody_up() {

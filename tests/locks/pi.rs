@@ -1,17 +1,17 @@
 //! What only `PiMutex` does. The tests for every mutex cover the rest.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{counter, queue_up};
-use crate::support::process::{forked, isolated, isolated_stderr};
-use crate::support::sched::{become_realtime, cpu_time, realtime_or_skip};
-use crate::support::seccomp::refuse_futex_operation;
-use crate::support::threads::{Watched, join_all, sleeper, spawn};
-use crate::support::{NEVER, SHORT, eventually, lasts_at_least, leak};
 use futexkit::PiMutex;
 use futexkit::raw::Pi;
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Barrier;
+use support::locks::{counter, queue_up};
+use support::process::{forked, isolated, isolated_stderr};
+use support::sched::{become_realtime, cpu_time, realtime_or_skip};
+use support::seccomp::refuse_futex_operation;
+use support::threads::{Watched, join_all, sleeper, spawn};
+use support::{NEVER, SHORT, eventually, lasts_at_least, leak};
 
 watched!(
     relock_panics_and_leaves_the_lock_held,
@@ -95,7 +95,7 @@ fn effective_priority() -> i32 {
 fn realtime_waiter(mutex: &'static PiMutex<usize>) -> Watched<usize> {
     sleeper(|| {
         assert!(become_realtime());
-        crate::locks::take_number(&mut mutex.lock())
+        support::locks::take_number(&mut mutex.lock())
     })
 }
 

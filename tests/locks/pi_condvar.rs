@@ -1,19 +1,19 @@
 //! `PiCondvar` among ordinary threads.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
 use crate::pi::{REFUSALS, panic_message};
-use crate::support::memory::{map, revoke};
-use crate::support::process::{forked, isolated, isolated_stderr};
-use crate::support::seccomp::{forbid_syscalls, refuse, refuse_futex_operation};
-use crate::support::signals::{assert_sleeps_through_signals, keeps_errno, storm, while_frozen};
-use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper};
-use crate::support::{NEVER, SHORT, lasts_at_least, leak, past, unwind};
 use futexkit::futex::{Clock, Deadline};
-use futexkit::{PiCondvar, PiMutex, bridge};
+use futexkit::{PiCondvar, PiMutex};
 use nix::sys::mman::MapFlags;
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
+use support::memory::{map, revoke};
+use support::process::{forked, isolated, isolated_stderr};
+use support::seccomp::{forbid_syscalls, refuse, refuse_futex_operation};
+use support::signals::{assert_sleeps_through_signals, keeps_errno, storm, while_frozen};
+use support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper};
+use support::{NEVER, SHORT, lasts_at_least, leak, past, unwind};
 
 watched!(
     equals_are_served_in_order_of_arrival,
@@ -99,7 +99,7 @@ fn waiters_that_time_out_leave_the_rest_queued() {
     let (head, one, middle) = (quitter(), pair.waiter(1), quitter());
     let (two, tail) = (pair.waiter(2), quitter());
     assert_eq!(join_all([head, middle, tail]), [false; 3]);
-    assert!(!bridge::retire_pi(&pair.condvar));
+    assert!(!pair.condvar.retire());
     assert_eq!(pair.condvar.notify_all(), 2);
     assert_eq!(join_all([one, two]), [true; 2]);
 }
@@ -113,7 +113,9 @@ fn huge_and_past_timeouts_work_on_both_clocks() {
     assert!(condvar.wait_until(&mut mutex.lock(), past()).timed_out());
     for clock in [Clock::Monotonic, Clock::Realtime] {
         let wait = move |time| {
-            bridge::wait_pi(condvar, &mut mutex.lock(), Some(Deadline::at(clock, time)))
+            !condvar
+                .wait_deadline(&mut mutex.lock(), Some(Deadline::at(clock, time)))
+                .timed_out()
         };
         assert!(!wait(Duration::ZERO));
         assert!(!lasts_at_least(SHORT, || wait(clock.now() + SHORT)));

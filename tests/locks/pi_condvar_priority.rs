@@ -1,13 +1,13 @@
 //! `PiCondvar` among real-time threads on one CPU.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
 use crate::pi_condvar::Pair;
-use crate::support::process::isolated;
-use crate::support::sched::{pin_to_one_cpu, realtime_or_skip};
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{NEVER, leak};
 use futexkit::PiMutex;
 use nix::sys::resource::{Resource, setrlimit};
+use support::process::isolated;
+use support::sched::{pin_to_one_cpu, realtime_or_skip};
+use support::threads::{join_all, sleeper, spawn};
+use support::{NEVER, leak};
 
 watched!(
     waiters_are_served_by_priority,

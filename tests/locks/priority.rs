@@ -1,14 +1,14 @@
 //! A real-time waiter shares one CPU with an ordinary holder, which runs only if the waiter sleeps.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::gates::Gate;
-use crate::locks::{Pair, TimedLock, counter};
 use crate::rwlock::{self, MODES};
-use crate::support::leak;
-use crate::support::sched::{become_realtime, cpu_time, pin_to_one_cpu, realtime_or_skip};
-use crate::support::threads::{Watched, spawn};
 use futexkit::{Monitor, RwLockUpgradableReadGuard, Semaphore};
 use std::time::{Duration, Instant};
+use support::gates::Gate;
+use support::leak;
+use support::locks::{Pair, TimedLock, counter};
+use support::sched::{become_realtime, cpu_time, pin_to_one_cpu, realtime_or_skip};
+use support::threads::{Watched, spawn};
 
 for_locks!(sleeping: realtime_waiter_sleeps, realtime_thread_preempting_any_step_does_not_livelock);
 for_gates!(realtime_waiter_sleeps_at_a_gate);

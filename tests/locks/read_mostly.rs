@@ -1,14 +1,6 @@
 //! `ReadMostlyLock`, with readers that enter in each of its three ways.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::process::{forked, isolated};
-use crate::support::sched::cpu_time;
-use crate::support::seccomp::{
-    FUTEX_AND_CLOCK, allow_only, forbid, forbid_syscalls, refuse, refuse_futex_operation,
-};
-use crate::support::signals::keeps_errno;
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{NEVER, SHORT, eventually, lasts_at_least, leak, past, unwind};
 use futexkit::{ReadMostlyLock, ReadMostlyLockReadGuard, ReadMostlyLockWriteGuard};
 use futexkit_sys::os::readers::rows;
 use libc::{ENOSYS, EPERM, SYS_membarrier, SYS_sched_setaffinity};
@@ -17,6 +9,14 @@ use nix::unistd::Pid;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Barrier, mpsc};
+use support::process::{forked, isolated};
+use support::sched::cpu_time;
+use support::seccomp::{
+    FUTEX_AND_CLOCK, allow_only, forbid, forbid_syscalls, refuse, refuse_futex_operation,
+};
+use support::signals::keeps_errno;
+use support::threads::{join_all, sleeper, spawn};
+use support::{NEVER, SHORT, eventually, lasts_at_least, leak, past, unwind};
 
 type Lock = ReadMostlyLock<[u64; 2]>;
 
@@ -553,7 +553,7 @@ fn refused_after_first_use(errno: i32) {
         refuse(&[SYS_membarrier], errno);
         assert_keeps_writers_out(held, held.read());
 
-        crate::support::sched::pin_to_one_cpu();
+        support::sched::pin_to_one_cpu();
         let cpus = || sched_getaffinity(Pid::from_raw(0)).unwrap();
         let home = cpus();
         assert!(keeps_errno(|| idle.try_write()).is_some());

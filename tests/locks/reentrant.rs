@@ -1,14 +1,14 @@
 //! `ReentrantMutex`.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::process::{forked, isolated};
-use crate::support::seccomp::forbid_syscalls;
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{SHORT, lasts_at_least, leak, unwind};
 use futexkit::{MappedReentrantMutexGuard, ReentrantMutex, ReentrantMutexGuard};
 use static_assertions::{assert_impl_all, assert_not_impl_any};
 use std::cell::Cell;
 use std::thread;
+use support::process::{forked, isolated};
+use support::seccomp::forbid_syscalls;
+use support::threads::{join_all, sleeper, spawn};
+use support::{SHORT, lasts_at_least, leak, unwind};
 
 assert_impl_all!(ReentrantMutex<Cell<u8>>: Send, Sync, Default, std::fmt::Debug);
 assert_not_impl_any!(ReentrantMutexGuard<'static, u8>: Send);

@@ -1,13 +1,6 @@
 //! The reader-writer lock on real threads.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::memory::{map, revoke};
-use crate::support::process::{forked, isolated};
-use crate::support::sched::{become_realtime, pin_to_one_cpu};
-use crate::support::seccomp::forbid_syscalls;
-use crate::support::signals::{storm, while_frozen, while_frozen_up_to, without_help_from};
-use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
-use crate::support::{GRACE, SHORT, eventually, lasts_at_least, leak, past, unwind};
 use futexkit::{RwLockReadGuard, RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard};
 use nix::sys::mman::MapFlags;
 use static_assertions::{assert_eq_size, assert_impl_all, assert_not_impl_any};
@@ -15,6 +8,13 @@ use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
+use support::memory::{map, revoke};
+use support::process::{forked, isolated};
+use support::sched::{become_realtime, pin_to_one_cpu};
+use support::seccomp::forbid_syscalls;
+use support::signals::{storm, while_frozen, while_frozen_up_to, without_help_from};
+use support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
+use support::{GRACE, SHORT, eventually, lasts_at_least, leak, past, unwind};
 
 pub type Lock = futexkit::RwLock<u32>;
 /// Takes the lock in one mode and returns the guard.

@@ -1,16 +1,16 @@
 //! The reader-writer lock with its counts full.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
 use crate::rwlock::{Lock, MODES, admits, fresh};
-use crate::support::process::isolated;
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{NEVER, SHORT, eventually, lasts_at_least, skip};
 use futexkit::futex::Futex;
 use futexkit::{RwLockReadGuard, RwLockUpgradableReadGuard as Upgradable};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
+use support::process::isolated;
+use support::threads::{join_all, sleeper, spawn};
+use support::{NEVER, SHORT, eventually, lasts_at_least, skip};
 
 watched!(
     full_reader_count_is_refused,

@@ -1,13 +1,13 @@
 //! `Select` does exactly one of its operations.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
 use crate::channel::{Census, each_full, each_kind};
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{NEVER, SHORT, lasts_at_least, leak, past, unwind};
 use futexkit::Cancel;
 use futexkit::channel::*;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
+use support::threads::{join_all, sleeper, spawn};
+use support::{NEVER, SHORT, lasts_at_least, leak, past, unwind};
 
 watched!(
     one_of_several_ready_operations_happens,
@@ -164,7 +164,7 @@ fn send_of_none_is_no_operation() {
 #[test]
 #[should_panic(expected = "a Select with no operation would wait for ever")]
 fn untimed_select_of_nothing_panics() {
-    crate::support::watchdog(|| Select::new().select());
+    support::watchdog(|| Select::new().select());
 }
 
 fn select_does_not_meet_itself() {

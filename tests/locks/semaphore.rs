@@ -1,14 +1,14 @@
 //! The semaphore.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::signals::{storm, while_frozen, without_help_from};
-use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
-use crate::support::{GRACE, NEVER, SHORT, lasts_at_least, leak, past, unwind};
 use futexkit::Semaphore;
 use std::panic::{UnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread::{sleep, yield_now};
 use std::time::{Duration, Instant};
+use support::signals::{storm, while_frozen, without_help_from};
+use support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper, woken_by};
+use support::{GRACE, NEVER, SHORT, lasts_at_least, leak, past, unwind};
 
 watched!(
     release_serves_sleepers_where_a_sandbox_refuses_requeue,
@@ -207,7 +207,7 @@ fn overtaken_sleeper_keeps_its_place() {
 fn release_serves_sleepers_where_a_sandbox_refuses_requeue() {
     let semaphore = leak(Semaphore::new(0));
     let waiters = [(); 2].map(|()| sleeper(|| semaphore.acquire()));
-    crate::support::seccomp::refuse_futex_operation(libc::FUTEX_CMP_REQUEUE, libc::EPERM);
+    support::seccomp::refuse_futex_operation(libc::FUTEX_CMP_REQUEUE, libc::EPERM);
     for waiter in waiters {
         semaphore.release();
         waiter.join();

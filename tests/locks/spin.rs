@@ -1,17 +1,17 @@
 //! What only the spin locks do. The tests for `any` lock cover the rest.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::Pair;
-use crate::support::eventually;
-use crate::support::process::isolated;
-use crate::support::signals::keeps_errno;
-use crate::support::threads::{sleeper, spawn};
 use futexkit::spin::*;
 use nix::sys::pthread::{pthread_kill, pthread_self};
 use nix::sys::signal::Signal::{self, SIGHUP, SIGTERM, SIGUSR1, SIGUSR2};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, raise, sigaction};
 use static_assertions::assert_not_impl_any;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use support::eventually;
+use support::locks::Pair;
+use support::process::isolated;
+use support::signals::keeps_errno;
+use support::threads::{sleeper, spawn};
 
 assert_not_impl_any!(SignalSafeMutexGuard<'static, u8>: Send);
 

@@ -1,11 +1,7 @@
 //! The waits of tasks, polled by hand, on a minimal executor and on tokio.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
 use crate::channel::{Census, each_full, each_kind};
-use crate::support::process::{forked, isolated};
-use crate::support::tasks::{Task, block_on, waker, yield_now};
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{leak, unwind};
 use futexkit::channel::{self, Receiver, RecvError, Select, SendError, Sender, TrySendError};
 use futexkit::{AsyncMutex, AsyncMutexGuard, Cancel, Semaphore};
 use static_assertions::{assert_impl_all, assert_not_impl_any};
@@ -18,6 +14,10 @@ use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
+use support::process::{forked, isolated};
+use support::tasks::{Task, block_on, waker, yield_now};
+use support::threads::{join_all, sleeper, spawn};
+use support::{leak, unwind};
 use tokio::runtime::Builder;
 
 assert_impl_all!(AsyncMutex<Cell<u8>>: Send, Sync, Default, Debug, From<Cell<u8>>);
@@ -157,7 +157,7 @@ macro_rules! for_supplies {
     (@each $test:ident: $($name:ident $supply:ty),+) => {$(
         #[test]
         fn $name() {
-            crate::support::watchdog(|| super::$test(leak(<$supply>::empty())));
+            support::watchdog(|| super::$test(leak(<$supply>::empty())));
         }
     )+};
 }
@@ -210,7 +210,7 @@ fn drop_at_every_point_loses_nothing(supply: &'static impl Supply) {
         if point >= 3 {
             // It is overtaken, and by then starves.
             assert!(supply.try_take());
-            std::thread::sleep(crate::support::SHORT / 4);
+            std::thread::sleep(support::SHORT / 4);
         }
         if point >= 4 {
             assert!(victim.run().is_none());
@@ -519,10 +519,10 @@ fn task_and_thread_that_relock_starve_neither() {
                 && !*guard
             {
                 has_begun.store(true, Relaxed);
-                std::thread::sleep(crate::support::GRACE);
+                std::thread::sleep(support::GRACE);
             }
         });
-        crate::support::eventually("the hog has begun", || has_begun.load(Relaxed));
+        support::eventually("the hog has begun", || has_begun.load(Relaxed));
         *victim(mutex) = true;
         hog.join();
     }

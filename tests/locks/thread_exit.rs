@@ -1,14 +1,14 @@
 //! Blocking inside a thread-local or pthread-key destructor.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::locks::{Pair, TimedLock};
-use crate::support::process::isolated;
-use crate::support::{SHORT, eventually};
 use futexkit::park;
 use std::cell::Cell;
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
+use support::locks::{Pair, TimedLock};
+use support::process::isolated;
+use support::{SHORT, eventually};
 
 for_locks!(sleeping: contended_lock_and_wait_work_in_a_destructor);
 watched!(

@@ -1,5 +1,5 @@
 //! Sizes, auto traits, const constructors, and programs that must not compile.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
 use futexkit::lock_api::{self, MappedMutexGuard, MutexGuard, RawMutexFair};
 use futexkit::{AsymmetricMutex, Bit31Mutex, Condvar, Mutex, PiMutex, QueueMutex, park, raw};
@@ -99,8 +99,8 @@ fn misuse_does_not_compile() {
     assert_eq!(BTreeSet::from_iter(found), wanted, "\n{messages}");
 }
 
-fn debug_of_a_held_mutex_does_not_block<R: crate::locks::Lock>() {
-    let mutex = crate::locks::counter::<R>();
+fn debug_of_a_held_mutex_does_not_block<R: support::locks::Lock>() {
+    let mutex = support::locks::counter::<R>();
     let guard = mutex.lock();
     assert!(format!("{mutex:?}").contains("<locked>"));
     drop(guard);

@@ -4,8 +4,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use futexkit::bridge::{self, AwakeWaiters, Slot};
 use futexkit::futex::Futex;
+use futexkit::internal::{self, AwakeWaiters, Slot};
 use futexkit::lock_api::{Mutex, MutexGuard};
 use futexkit::raw::Bit31;
 use futexkit_sys::os::sync::{AtomicU32, fence};
@@ -60,7 +60,7 @@ impl<const LOOKS: u32> Ticket<LOOKS> {
     }
 }
 
-impl<const LOOKS: u32> bridge::Ticket for Ticket<LOOKS> {
+impl<const LOOKS: u32> internal::Ticket for Ticket<LOOKS> {
     const LOOKS: u32 = LOOKS;
 
     fn is_held(&self) -> bool {

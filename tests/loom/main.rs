@@ -48,7 +48,7 @@
 //! Then add a few faults to `dev/scripts/faults.toml`. Each gives the text to replace, the model that
 //! must fail and the message to expect. A fault that no longer applies fails the script.
 
-#![cfg(loom)]
+#![cfg(futexkit_loom)]
 
 mod asymmetric;
 mod awake;

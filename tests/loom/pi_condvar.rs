@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use futexkit::{PiCondvar, PiMutex, bridge};
+use futexkit::{PiCondvar, PiMutex};
 use futexkit_sys::os::{Model, futex_calls};
 
 use crate::condvar::queued;
@@ -102,7 +102,7 @@ fn may_be_freed_right_after_a_broadcast() {
         let timed = queued(&scene, &scene.mutex, Scene::wait_for);
         let data = scene.mutex.lock();
         let count = scene.condvar.get().notify_all();
-        assert!(bridge::retire_pi(scene.condvar.get()));
+        assert!(scene.condvar.get().retire());
         // SAFETY: this is the only call.
         unsafe { scene.condvar.free() };
         drop(data);

@@ -7,9 +7,7 @@ mod state;
 
 use std::sync::Arc;
 
-use futexkit::{
-    RwLock, RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard as Write, bridge,
-};
+use futexkit::{RwLock, RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard as Write};
 use futexkit_sys::os::{Model, Question, Report, futex_calls, settle};
 
 use self::state::{
@@ -58,7 +56,7 @@ fn writes_in_time(lock: &Lock) -> u32 {
 fn read_recursive(lock: &Lock) -> futexkit::RwLockReadGuard<'_, Data> {
     // SAFETY: the raw lock is only locked.
     let raw = unsafe { lock.raw() };
-    bridge::read_recursive(raw, None).unwrap();
+    raw.read_recursive(None).unwrap();
     // SAFETY: this thread has just taken a read lock.
     unsafe { lock.make_read_guard_unchecked(futexkit::lock_api::GuardNoSend::new()) }
 }

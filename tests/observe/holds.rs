@@ -11,9 +11,9 @@ use futexkit::{
     Semaphore, raw,
 };
 
-use crate::support::threads::{sleeper, spawn};
-use crate::support::{NEVER, SHORT, leak, watchdog};
 use crate::{brief, holds, me, thread};
+use support::threads::{sleeper, spawn};
+use support::{NEVER, SHORT, leak, watchdog};
 
 #[track_caller]
 fn holds_only<G>(guard: G) {

@@ -1,8 +1,5 @@
 //! The feature `observe`, read as the command reads it.
-#![cfg(all(feature = "observe", target_pointer_width = "64", not(loom)))]
-
-#[path = "../support/mod.rs"]
-mod support;
+#![cfg(all(feature = "observe", target_pointer_width = "64", not(futexkit_loom)))]
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;

@@ -6,11 +6,11 @@ use std::time::Duration;
 use futexkit::observe::{Profile, profile, set_profiling};
 use futexkit::{Mutex, RwLock, Semaphore};
 
-use crate::support::memory::allocations_in;
-use crate::support::process::isolated;
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{SHORT, leak};
 use crate::{holds, line, remote};
+use support::memory::allocations_in;
+use support::process::isolated;
+use support::threads::{join_all, sleeper, spawn};
+use support::{SHORT, leak};
 
 fn lines(profile: &Profile) -> Vec<(u32, u32, &'static str)> {
     let rows = profile.rows.iter();

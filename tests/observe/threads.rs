@@ -6,10 +6,10 @@ use futexkit::lock_api::{GuardNoSend, RawMutex};
 use futexkit::observe::remote::Kind;
 use futexkit::{Mutex, Semaphore, raw};
 
-use crate::support::process::{forked, isolated};
-use crate::support::threads::{sleeper, spawn};
-use crate::support::{leak, watchdog};
 use crate::{holds, holds_of, me, remote, thread};
+use support::process::{forked, isolated};
+use support::threads::{sleeper, spawn};
+use support::{leak, watchdog};
 
 #[test]
 fn a_permit_that_is_sent_away_takes_its_own_note_along() {

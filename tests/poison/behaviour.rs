@@ -1,11 +1,11 @@
 //! What the locks do, and when they are poisoned.
 
 use super::sync::{Arc, Condvar, Mutex, RwLock, RwLockWriteGuard};
-use crate::support::threads::{join_all, sleeper, spawn};
-use crate::support::{NEVER, SHORT, eventually, lasts_at_least, leak, unwind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{LockResult, PoisonError, TryLockError, TryLockResult};
 use std::time::Duration;
+use support::threads::{join_all, sleeper, spawn};
+use support::{NEVER, SHORT, eventually, lasts_at_least, leak, unwind};
 
 /// Panics while it holds what `take` returns.
 fn panic_with<G>(take: impl FnOnce() -> G) {

@@ -1,22 +1,10 @@
 //! `futexkit::poison` and `checked::poison` against `std::sync`. The same files are compiled and run
 //! over each, so a test that is wrong about std fails too.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 #![expect(clippy::duplicate_mod, reason = "each file is used for each")]
 
-#[path = "../support/mod.rs"]
-mod support;
-
-/// Tests each of the named functions under the watchdog.
-macro_rules! watched {
-    ($($test:ident),+ $(,)?) => {
-        mod watched {
-            $(#[test]
-            fn $test() {
-                crate::support::watchdog(super::$test);
-            })+
-        }
-    };
-}
+#[macro_use]
+extern crate support;
 
 #[path = "."]
 mod with_std {
@@ -43,9 +31,6 @@ mod with_checked {
     mod observed;
     mod types;
 }
-
-#[cfg(feature = "observe")]
-mod own_notes;
 
 use futexkit::{poison, raw};
 use static_assertions::assert_eq_size;

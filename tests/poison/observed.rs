@@ -1,8 +1,8 @@
 //! The feature `observe` names the program's lines, and none of the crate's.
 
 use super::sync::{Condvar, Mutex, RwLock, RwLockWriteGuard};
-use crate::own_notes::{me, of, taken_here, waits_here};
-use crate::support::SHORT;
+use support::SHORT;
+use support::notes::{me, of, taken_here, waits_here};
 
 watched!(holds_are_named, waits_are_named, condvar_wait_is_named);
 

@@ -1,12 +1,8 @@
 //! Locks between processes, with real processes that are really killed.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
 #[macro_use]
-#[allow(unused_macros, reason = "only `watched!` applies here")]
-#[path = "../support/locks.rs"]
-mod locks;
-#[path = "../support/mod.rs"]
-mod support;
+extern crate support;
 
 mod bank;
 mod containers;

@@ -1,10 +1,10 @@
 //! Updates that panic, and resets.
 
 use crate::peer::{Counter, Peer, counter, repaired};
-use crate::support::threads::{join_all, sleeper};
-use crate::support::unwind;
 use futexkit::shared::LockError;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use support::threads::{join_all, sleeper};
+use support::unwind;
 
 watched!(
     reported_panic_counts_as_a_death,

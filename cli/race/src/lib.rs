@@ -1,4 +1,4 @@
-//! `futexkit bench`, and the ways of reporting that the other subcommands share with it.
+//! `futexkit bench`.
 //!
 //! It is a crate of its own so that a first `cargo run` builds no symbol reader and no preload.
 
@@ -9,8 +9,3 @@
 )]
 
 pub mod bench;
-pub mod failure;
-pub mod output;
-pub mod proc;
-pub mod table;
-pub mod units;

@@ -6,7 +6,8 @@ use std::process::{Command, ExitCode};
 
 use anyhow::Context;
 use clap::Parser;
-use futexkit_race::{bench, failure};
+use futexkit_cli_util::failure;
+use futexkit_race::bench;
 
 fn run() -> anyhow::Result<()> {
     let words = || env::args_os().skip(1);

@@ -86,7 +86,7 @@ unsafe impl lock_api::RawRwLock for RawRwLock {
         unsafe fn unlock_exclusive(&self) { self.0.release(Write, false) }
         fn is_locked(&self) -> bool { self.0.is_held() }
         /// In this version a writer counts while it still waits for readers.
-        fn is_locked_exclusive(&self) -> bool { futexkit::bridge::is_closed(&self.0.0) }
+        fn is_locked_exclusive(&self) -> bool { self.0.0.is_closed() }
     }
 }
 

@@ -16,53 +16,53 @@
 
 use std::process::ExitCode;
 
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod baseline;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod cache;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod calibrate;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod cells;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod check;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod compare;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod costs;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod counts;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod latencies;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod machine;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod options;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod order;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod predict;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod process;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod published;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod report;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod rivals;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod scenes;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod self_check;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod server;
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 mod world;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// Returns whether the command's checks passed.
-#[cfg(sim)]
+#[cfg(futexkit_sim)]
 fn command() -> Result<bool> {
     let options = options::Options::parse()?;
     match options.words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
@@ -83,9 +83,9 @@ fn command() -> Result<bool> {
     }
 }
 
-#[cfg(not(sim))]
+#[cfg(not(futexkit_sim))]
 fn command() -> Result<bool> {
-    Err("built without `--cfg sim`; run dev/scripts/sim".into())
+    Err("built without `--cfg futexkit_sim`; run dev/scripts/sim".into())
 }
 
 fn main() -> ExitCode {

@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::fence;
 
-use futexkit::bridge::AwakeWaiters;
+use futexkit::internal::AwakeWaiters;
 use libc::pthread_cond_t;
 
 use crate::fork::Reset;

@@ -6,7 +6,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use futexkit::bridge;
+use futexkit::internal;
 use libc::pthread_mutex_t;
 
 use crate::glibc;
@@ -36,7 +36,7 @@ impl Ticket {
     }
 }
 
-impl bridge::Ticket for Ticket {
+impl internal::Ticket for Ticket {
     const LOOKS: u32 = 200;
 
     fn is_held(&self) -> bool {
@@ -52,8 +52,8 @@ impl bridge::Ticket for Ticket {
 pub(super) fn is_revocable() -> bool {
     let ticket = Ticket::new();
     let mutex = ticket.issue();
-    let was_held = bridge::Ticket::is_held(&ticket);
-    bridge::Ticket::revoke(&ticket);
+    let was_held = internal::Ticket::is_held(&ticket);
+    internal::Ticket::revoke(&ticket);
     let mut cond = libc::PTHREAD_COND_INITIALIZER;
     // SAFETY: all three are valid, and the time has passed. Any bytes are an array of them.
     unsafe {

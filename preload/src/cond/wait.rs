@@ -5,7 +5,7 @@ use std::ffi::c_int;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::compiler_fence;
 
-use futexkit::bridge::{self, AwakeWaiters, Slot};
+use futexkit::internal::{self, AwakeWaiters, Slot};
 use futexkit_sys::os;
 use futexkit_wire::Kind;
 use libc::{EINVAL, EPERM, pthread_cond_t, pthread_mutex_t};
@@ -80,7 +80,7 @@ impl Wait {
         // SAFETY: the program passes a condition variable.
         let flags = unsafe { Flags::of(self.cond()) }.filter(|_| !IS_CLOSED.load(Relaxed))?;
         // glibc wakes by priority, and knows only of its own waiters.
-        if bridge::is_real_time() {
+        if internal::is_real_time() {
             IS_CLOSED.store(true, Relaxed);
             return None;
         }
@@ -98,7 +98,8 @@ impl Wait {
             Progress::Awake(slot) => slot.is_notified(),
             _ => !self.join(waiters),
         };
-        let is_over = (!RESET.is_done() || waiters.has_room()) && bridge::spin(deadline, &mut look);
+        let is_over =
+            (!RESET.is_done() || waiters.has_room()) && internal::spin(deadline, &mut look);
         let Progress::Awake(slot) = &self.progress else {
             return None;
         };

@@ -3,8 +3,8 @@
 use std::cell::UnsafeCell;
 use std::ptr;
 
-use futexkit::bridge::Lock;
 use futexkit::futex::Deadline;
+use futexkit::internal::Lock;
 use futexkit::lock_api::{GuardNoSend, RawMutex};
 use futexkit::raw::{Bit31, Queue};
 

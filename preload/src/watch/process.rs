@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
 use futexkit::watch::{self, Id, Lock, Step};
 use futexkit_sys::os;
+use futexkit_sys::stamp;
 use futexkit_wire as wire;
 
 use super::aside::aside;
@@ -67,7 +68,7 @@ impl Record {
 }
 
 pub(super) struct Process {
-    pub(super) generation: u32,
+    pub(super) stamp: u32,
     pub(super) channel: Channel,
     pub(super) sites: Sites,
     /// Only in a check.
@@ -102,7 +103,7 @@ impl Process {
         unsafe {
             let start = || {
                 watch::start_afresh();
-                let new = Self::new(os::generation(), CURRENT.load(Relaxed).as_ref());
+                let new = Self::new(stamp::now(), CURRENT.load(Relaxed).as_ref());
                 CURRENT.store(Box::into_raw(new), Release);
             };
             while !RESET.is_done() {
@@ -116,7 +117,7 @@ impl Process {
     }
 
     #[cold]
-    fn new(generation: u32, parent: Option<&Self>) -> Box<Self> {
+    fn new(stamp: u32, parent: Option<&Self>) -> Box<Self> {
         watch::on_limit(|text| Self::current().channel.notice(text));
         let (directory, profiles) = match parent {
             Some(parent) => (parent.directory, parent.profiles),
@@ -130,7 +131,7 @@ impl Process {
         type Records = [AtomicPtr<Record>; SLOTS];
         let records = heap::new_pages(size_of::<Records>());
         Box::new(Self {
-            generation,
+            stamp,
             sites: Sites::new(),
             board: mode::is_checked().then(|| Board::open(&channel)),
             rows: profile::rows(),

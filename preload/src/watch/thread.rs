@@ -29,7 +29,7 @@ pub(super) struct Thread {
     unwinder: Option<Box<Unwinder>>,
     /// `None` before its first `sem_init` or take of a semaphore, and zero after such a take.
     pub(super) first_semaphore: Option<usize>,
-    generation: u32,
+    stamp: u32,
     token: usize,
 }
 
@@ -73,8 +73,8 @@ pub(super) fn enter_always<T>(work: impl FnOnce(&'static Process, &mut Thread) -
         // SAFETY: it is this thread's errno. `os::keeping_errno` would add a frame to every call.
         let errno = unsafe { *libc::__errno_location() };
         let process = Process::current();
-        if thread.generation != process.generation {
-            aside(|| *thread = Thread::new(process.generation));
+        if thread.stamp != process.stamp {
+            aside(|| *thread = Thread::new(process.stamp));
         }
         let result = work(process, &mut thread);
         if IS_EXITING.get() {
@@ -93,15 +93,15 @@ impl Thread {
         entry: None,
         unwinder: None,
         first_semaphore: None,
-        generation: 0,
+        stamp: 0,
         token: 0,
     };
 
     #[cold]
-    fn new(generation: u32) -> Self {
+    fn new(stamp: u32) -> Self {
         static NEXT_TOKEN: AtomicUsize = AtomicUsize::new(1);
         Self {
-            generation,
+            stamp,
             token: NEXT_TOKEN.fetch_add(1, Relaxed),
             ..Self::UNUSED
         }

@@ -150,3 +150,6 @@ impl Call {
         (all.into_iter()).find(|&kind| self.object != 0 && kind as u64 == self.kind)
     }
 }
+
+/// Where Cargo has put this crate, so that the command's build script can build the preload from it.
+pub const SOURCE: &str = env!("CARGO_MANIFEST_DIR");

@@ -34,7 +34,7 @@
 //! starving. A counted waiter never sleeps on a grant and never times out of it.
 
 mod state;
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(futexkit_loom)))]
 mod tests;
 mod waiter;
 
@@ -46,6 +46,7 @@ use lock_api::{GuardNoSend, RawMutex, RawMutexFair};
 use self::state::{HELD, State, TICK, TICKS};
 use self::waiter::{Waiter, mask};
 use crate::futex::{Deadline, Futex};
+use crate::mutex::Lock;
 use crate::observe::hooks::{self, Kind};
 use crate::wait::attempt;
 use crate::wait::policy::{Adaptive, SpinPolicy};

@@ -9,7 +9,7 @@
 //! | 10 | `STARVING` | A starving waiter may sleep, and is woken first. Only with `OFFER` | that waiter, as it sleeps and as it takes an offer | with `OFFER` |
 //! | 11 | `HANDOFF` | The owner has gone, and the waiters may take the lock | the owner, in place of clearing `HELD` | whoever takes it |
 //! | 12 | `LATE` | Threads sleep uncounted until a fair hand-off is over | such a thread | whoever takes it |
-//! | 13-18 | `GENERATION` | Which process the fields around it describe | every slow path | |
+//! | 13-18 | `STAMP` | Which process the fields around it describe | every slow path | |
 //! | 19-31 | `WAITERS` | How many threads are past spinning | each adds one | each subtracts one |
 //!
 //! `WAKE` and `OFFER` are set only with `HELD` and, unless the owner is already in
@@ -18,7 +18,7 @@
 //! "perhaps some": that costs an empty wake after each spell of contention, and
 //! makes a fair unlock a plain one.
 
-use futexkit_sys::os;
+use futexkit_sys::stamp::Field;
 
 pub(super) const TICK: u32 = 1;
 pub(super) const TICKS: u32 = HELD - TICK;
@@ -29,7 +29,8 @@ const OFFER: u32 = 1 << 9;
 const STARVING: u32 = 1 << 10;
 const HANDOFF: u32 = 1 << 11;
 const LATE: u32 = 1 << 12;
-const GENERATION: u32 = WAITER - (1 << 13);
+const STAMP: u32 = WAITER - (1 << 13);
+const FORK: Field = Field::new(STAMP);
 const WAITER: u32 = 1 << 19;
 const WAITERS: u32 = !(WAITER - 1);
 
@@ -40,20 +41,19 @@ pub(super) struct State(pub(super) u32);
 impl State {
     /// `word` without what it says about the threads of a parent process.
     pub(super) fn current(word: u32) -> Self {
-        let generation = os::generation() << GENERATION.trailing_zeros() & GENERATION;
-        if word & GENERATION == generation {
+        if FORK.is_current(word) {
             Self(word)
         } else if word & HANDOFF != 0 {
-            Self(word & TICKS | generation)
+            Self(word & TICKS | FORK.now())
         } else {
-            Self(word & (HELD | TICKS) | generation)
+            Self(word & (HELD | TICKS) | FORK.now())
         }
     }
 
-    /// Whether the word needs no check against the generation, which can take a
+    /// Whether the word needs no check of its stamp, which can take a
     /// system call.
     pub(super) fn names_nobody(self) -> bool {
-        self.0 & !(HELD | TICKS | GENERATION) == 0
+        self.0 & !(HELD | TICKS | STAMP) == 0
     }
 
     pub(super) fn is_held(self) -> bool {

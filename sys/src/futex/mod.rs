@@ -38,10 +38,10 @@
 //! nor wake cannot go on, and cannot unwind safely half way through a wait.
 //! A program can do without [`wait_any`], so that returns an error when it is refused.
 
-#[cfg(not(any(loom, sim)))]
+#[cfg(not(any(futexkit_loom, futexkit_sim)))]
 mod any;
 mod deadline;
-#[cfg(not(any(loom, sim)))]
+#[cfg(not(any(futexkit_loom, futexkit_sim)))]
 mod hash;
 mod outcome;
 
@@ -51,10 +51,10 @@ use core::num::NonZeroU32;
 use core::ops::Deref;
 use core::time::Duration;
 
-#[cfg(not(any(loom, sim)))]
+#[cfg(not(any(futexkit_loom, futexkit_sim)))]
 pub use any::{Expected, WAIT_ANY_MAX, WaitAnyError, WaitAnyOutcome, wait_any};
 pub use deadline::{Clock, Deadline};
-#[cfg(not(any(loom, sim)))]
+#[cfg(not(any(futexkit_loom, futexkit_sim)))]
 pub use hash::{HashError, hash_slots, set_hash_slots};
 pub use outcome::{RequeueOutcome, TimedWaitOutcome, WaitOutcome};
 
@@ -168,7 +168,7 @@ impl<S: Scope> Futex<S> {
     }
 
     /// This word as an entry in the list of [`wait_any`], which sleeps only if it holds `value`.
-    #[cfg(not(any(loom, sim)))]
+    #[cfg(not(any(futexkit_loom, futexkit_sim)))]
     #[inline]
     pub const fn expecting(&self, value: u32) -> Expected<'_> {
         Expected {

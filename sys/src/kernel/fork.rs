@@ -1,7 +1,4 @@
-//! Telling a forked child from its parent.
-//!
-//! A child inherits locks that name waiters it does not have. Locks stamp such
-//! state with the process's generation and discard it when the stamp is not current.
+//! The generation, which tells a forked child from its parent. `stamp` is made of it.
 //!
 //! A page that the kernel wipes on fork makes the check two loads. Unlike a
 //! `pthread_atfork` handler it needs no allocation, is in effect before any

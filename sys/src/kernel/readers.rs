@@ -32,8 +32,9 @@ use rustix::mm::munmap;
 use rustix::thread::{MembarrierCommand, futex, membarrier};
 
 use super::process::{Readers, process};
-use super::{generation, heavy_fence, keeping_errno, map, thread_address, tour};
+use super::{heavy_fence, keeping_errno, map, thread_address, tour};
 pub use crate::row::{Row, Slot};
+use crate::stamp;
 
 /// Trades address space, about 1 MB, against threads that are left without a row.
 const ROWS: usize = 8192;
@@ -53,7 +54,7 @@ const WRITES_A_SWEEP: usize = 32;
 
 const WORD: usize = usize::BITS as usize;
 
-/// Values of `Readers::fence`. Any other but zero is the generation in which a thread registers.
+/// Values of `Readers::fence`. Any other but zero is the stamp of the process in which a thread registers.
 const READY: u32 = u32::MAX;
 const REFUSED: u32 = u32::MAX - 1;
 
@@ -84,15 +85,15 @@ struct Owner {
     address: AtomicUsize,
     /// The thread's CPU clock, which holds its ID.
     clock: AtomicI32,
-    /// The fork generation of the claim. Zero while the row is free or locked.
+    /// The fork stamp of the claim. Zero while the row is free or locked.
     claimed_in: AtomicU32,
 }
 
 impl Owner {
-    /// Returns the generation of the claim.
+    /// Returns the stamp of the claim.
     fn try_lock(&self) -> Option<u32> {
         // Acquire: pairs with `unlock`.
-        Some(self.claimed_in.swap(0, Acquire)).filter(|&generation| generation != 0)
+        Some(self.claimed_in.swap(0, Acquire)).filter(|&stamp| stamp != 0)
     }
 
     fn unlock(&self, claimed_in: u32) {
@@ -157,7 +158,7 @@ impl Table {
             return false;
         };
         let is_unused =
-            claimed_in == generation() && owner.has_exited() && self.rows[index].is_empty();
+            stamp::is_current(claimed_in) && owner.has_exited() && self.rows[index].is_empty();
         if is_unused {
             self.count.fetch_sub(1, Relaxed);
             // Release: pairs with `used_from` and `take_free`.
@@ -241,7 +242,7 @@ pub fn claim() -> Option<&'static Row> {
     let owner = &table.owners[index];
     owner.address.store(address, Relaxed);
     owner.clock.store(clock, Relaxed);
-    owner.unlock(generation());
+    owner.unlock(stamp::now());
     Some(&table.rows[index])
 }
 
@@ -283,7 +284,7 @@ pub fn offers_fence(may_sleep: bool, worth_it: u32) -> bool {
         // Returns at once, and notices a sandbox that has come since.
         READY => keeping_errno(|| membarrier(MembarrierCommand::RegisterPrivateExpedited).is_ok()),
         seen => {
-            let own = generation();
+            let own = stamp::now();
             let is_due = seen != own && requests.fetch_add(1, Relaxed) >= worth_it && may_sleep;
             if !is_due || fence.compare_exchange(seen, own, Relaxed, Relaxed).is_err() {
                 return false;

@@ -1,12 +1,6 @@
 //! Waiting on several words.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::memory::{map, revoke};
-use crate::support::process::{forked, isolated, isolated_stderr};
-use crate::support::seccomp::{forbid_syscalls, refuse};
-use crate::support::signals::{interrupt, keeps_errno, while_frozen};
-use crate::support::threads::{Watched, spawn};
-use crate::support::{NEVER, SHORT, eventually, skip};
 use crate::{AnyScope, VALUE, mask, word};
 use futexkit_sys::futex::WaitAnyOutcome::{Interrupted, TimedOut, ValueChanged, Woken};
 use futexkit_sys::futex::{Clock, Deadline, Expected, Futex, Private, RequeueOutcome, Shared};
@@ -15,6 +9,12 @@ use nix::errno::Errno;
 use nix::sys::mman::MapFlags;
 use std::os::unix::process::ExitStatusExt;
 use std::time::Duration;
+use support::memory::{map, revoke};
+use support::process::{forked, isolated, isolated_stderr};
+use support::seccomp::{forbid_syscalls, refuse};
+use support::signals::{interrupt, keeps_errno, while_frozen};
+use support::threads::{Watched, spawn};
+use support::{NEVER, SHORT, eventually, skip};
 
 static_assertions::assert_impl_all!(Expected<'static>: Send, Sync, Copy);
 static_assertions::assert_impl_all!(WaitAnyError: std::error::Error);

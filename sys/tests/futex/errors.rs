@@ -1,11 +1,11 @@
 //! Errors that the types rule out, injected with a seccomp filter.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::process::{isolated, isolated_stderr};
-use crate::support::seccomp::refuse;
-use crate::support::signals::keeps_errno;
 use futexkit_sys::futex::Futex;
 use std::os::unix::process::ExitStatusExt;
+use support::process::{isolated, isolated_stderr};
+use support::seccomp::refuse;
+use support::signals::keeps_errno;
 
 fn wait(word: &Futex) {
     word.wait(0);

@@ -3,9 +3,9 @@
 use futexkit_sys::futex::{HashError, Private, hash_slots, set_hash_slots};
 use nix::errno::Errno;
 
-use crate::support::process::{forked, isolated};
-use crate::support::{seccomp, skip};
 use crate::{assert_woken, sleepers, word};
+use support::process::{forked, isolated};
+use support::{seccomp, skip};
 
 /// The bare call, as another library might make it.
 fn prctl(operation: libc::c_ulong) -> i32 {

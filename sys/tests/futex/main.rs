@@ -1,8 +1,5 @@
 //! Every typed futex call, against the real kernel.
-#![cfg(not(loom))]
-
-#[path = "../../../tests/support/mod.rs"]
-mod support;
+#![cfg(not(futexkit_loom))]
 
 /// Tests each of the named functions with both scopes, under the watchdog.
 macro_rules! for_scopes {
@@ -14,7 +11,7 @@ macro_rules! for_scopes {
         mod $name {
             $(#[test]
             fn $test() {
-                crate::support::watchdog(super::$test::<futexkit_sys::futex::$scope>);
+                support::watchdog(super::$test::<futexkit_sys::futex::$scope>);
             })+
         }
     };

@@ -1,12 +1,12 @@
 //! A shared futex reaches another process; a private one does not.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::memory::map;
-use crate::support::process::{forked, isolated};
 use crate::{AnyScope, VALUE, assert_woken, mask, sleepers};
 use futexkit_sys::futex::{Address, Futex, Private, RequeueOutcome, Shared};
 use nix::sys::mman::MapFlags;
 use static_assertions::{assert_eq_align, assert_eq_size, assert_impl_all};
+use support::memory::map;
+use support::process::{forked, isolated};
 
 assert_eq_size!(u32, Futex<Private>, Futex<Shared>);
 assert_eq_align!(u32, Futex<Private>, Futex<Shared>);

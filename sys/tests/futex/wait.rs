@@ -1,12 +1,12 @@
 //! Each outcome of each wait, and deadlines.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::signals::{interrupt, keeps_errno};
-use crate::support::threads::sleeper;
-use crate::support::{NEVER, SHORT, lasts_at_least, watchdog};
 use crate::{AnyScope, VALUE, mask, word};
 use futexkit_sys::futex::{Clock, Deadline, Futex, TimedWaitOutcome, WaitOutcome};
 use std::time::{Duration, SystemTime};
+use support::signals::{interrupt, keeps_errno};
+use support::threads::sleeper;
+use support::{NEVER, SHORT, lasts_at_least, watchdog};
 
 for_scopes!(
     other_value_returns_at_once,

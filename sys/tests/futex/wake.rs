@@ -1,13 +1,13 @@
 //! Wakes and requeues: whom they reach and what they count.
-#![cfg(not(loom))]
+#![cfg(not(futexkit_loom))]
 
-use crate::support::NEVER;
-use crate::support::memory::{map, revoke};
-use crate::support::signals::keeps_errno;
-use crate::support::threads::sleeper;
 use crate::{AnyScope, VALUE, assert_woken, mask, sleepers, word};
 use futexkit_sys::futex::{Deadline, Futex, RequeueOutcome, TimedWaitOutcome};
 use nix::sys::mman::MapFlags;
+use support::NEVER;
+use support::memory::{map, revoke};
+use support::signals::keeps_errno;
+use support::threads::sleeper;
 
 for_scopes!(
     wake_takes_its_count_literally,

@@ -1,9 +1,6 @@
 //! Locks that two copies of the crate share.
 #![cfg(not(target_feature = "crt-static"))]
 
-#[path = "../../support/mod.rs"]
-mod support;
-
 use futexkit::Barrier;
 use futexkit_test_plugin::{CALLS, Calls, Locks};
 use std::ffi::{CString, c_char, c_void};

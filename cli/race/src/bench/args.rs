@@ -6,8 +6,8 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, RangedU64ValueParser};
 use futexkit_workloads::{MAX_THREADS, SUITES};
 
-use crate::table::Format;
-use crate::units::{parse_time, time};
+use futexkit_cli_util::table::Format;
+use futexkit_cli_util::units::{parse_time, time};
 
 const NOTES: &str = "\
 Lists are separated by commas. A time is 0, or a number with ns, us, ms or s. Lock names may be in

@@ -5,7 +5,7 @@ use futexkit_workloads::{
     TASK_WORKERS, Tail, Tasks, Traffic, Workload, pool_permits,
 };
 
-use crate::units::{count, time};
+use futexkit_cli_util::units::{count, time};
 
 pub fn describe(cell: &Cell) -> String {
     let threads = count(cell.threads(), "thread") + if cell.one_cpu { " on one CPU" } else { "" };

@@ -4,8 +4,8 @@ use futexkit_workloads::BASELINE;
 use serde::Serialize;
 
 use super::results::{CellReport, LockReport, Rounds, median_ratio};
-use crate::table::{Format, section, table};
-use crate::units::{digits, nanos};
+use futexkit_cli_util::table::{Format, section, table};
+use futexkit_cli_util::units::{digits, nanos};
 
 /// Each of our figures over that of the peer that is better at it. Below 1, ours is better.
 #[derive(Clone, Copy, Debug, Serialize)]

@@ -2,8 +2,8 @@
 
 use serde::Serialize;
 
-use crate::proc;
-use crate::units::count;
+use futexkit_cli_util::proc;
+use futexkit_cli_util::units::count;
 
 #[derive(Debug, Serialize)]
 pub struct Machine {

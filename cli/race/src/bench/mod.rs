@@ -13,8 +13,8 @@ mod select;
 mod summary;
 mod text;
 
-use crate::output::Destination;
 pub use args::Args;
+use futexkit_cli_util::output::Destination;
 pub use measure::interleave;
 use select::Selection;
 
@@ -27,7 +27,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let json = args.json.as_deref().map(Destination::check).transpose()?;
     let svg = args.svg.as_deref().map(Destination::check).transpose()?;
     if json.is_some() && json == svg {
-        anyhow::bail!(crate::failure::Usage(
+        anyhow::bail!(futexkit_cli_util::failure::Usage(
             "--json and --svg name the same file".into()
         ));
     }

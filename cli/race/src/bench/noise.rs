@@ -16,7 +16,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use serde::Serialize;
 
-use crate::proc::{self, Cgroups, TICK};
+use futexkit_cli_util::proc::{self, Cgroups, TICK};
 
 /// The share of any one kind that spoils a round. Trades false alarms against missed ones.
 const LIMIT: f64 = 0.1;

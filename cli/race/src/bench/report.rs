@@ -11,7 +11,7 @@ use super::machine::Machine;
 use super::noise::Noise;
 use super::results::CellReport;
 use super::summary::{LockSummary, summarise};
-use crate::units::{count, nanos};
+use futexkit_cli_util::units::{count, nanos};
 
 const FORMAT_VERSION: u32 = 1;
 

@@ -8,8 +8,8 @@ use futexkit_workloads::{
 };
 
 use super::Args;
-use crate::failure::Usage;
-use crate::units;
+use futexkit_cli_util::failure::Usage;
+use futexkit_cli_util::units;
 
 #[derive(Debug)]
 pub struct Selection {

@@ -6,8 +6,8 @@ use super::report::Report;
 use super::results::{CellReport, LockReport, Waits};
 use super::select::{Selection, listed};
 use super::summary::{LockSummary, Ratios};
-use crate::table::{Format, section, table};
-use crate::units::{count, digits, nanos};
+use futexkit_cli_util::table::{Format, section, table};
+use futexkit_cli_util::units::{count, digits, nanos};
 
 struct Column {
     title: &'static str,

@@ -1,7 +1,7 @@
 //! Seeded runs, judged by their counted events. `dev/scripts/sim test` runs them.
 //!
 //! They need no watchdog: the simulator ends a run that deadlocks or makes no progress.
-#![cfg(sim)]
+#![cfg(futexkit_sim)]
 
 mod compare;
 mod order;

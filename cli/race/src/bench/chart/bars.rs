@@ -7,7 +7,7 @@ use plotters::style::text_anchor::HPos;
 use super::canvas::{Area, BLUE, HEADING, LABEL, LINE, MARGIN, NOTE, Point, page, wrap};
 use crate::bench::report::Report;
 use crate::bench::results::{CellReport, LockReport};
-use crate::units::{digits, nanos, rate};
+use futexkit_cli_util::units::{digits, nanos, rate};
 
 const PANEL_WIDTH: i32 = 370;
 const ROW: i32 = 19;

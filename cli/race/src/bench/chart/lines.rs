@@ -7,7 +7,7 @@ use plotters::style::text_anchor::HPos;
 use super::canvas::{Area, BLUE, HEADING, LABEL, LINE, NOTE, Point, page};
 use crate::bench::report::Report;
 use crate::bench::results::{CellReport, LockReport};
-use crate::units::{nanos, rate};
+use futexkit_cli_util::units::{nanos, rate};
 
 const WIDTH: i32 = 1000;
 /// Left of each plot, for the labels of its axis.

@@ -1,5 +1,4 @@
 //! Where and at which priority the calling thread runs.
-#![cfg(not(loom))]
 
 use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
 use nix::time::ClockId;

@@ -5,13 +5,14 @@
 //! Change `true` to `false` below to drop the fences. On two CPUs some runs then fail
 //! the check: each thread's load overtakes its own store.
 
-mod lock;
-#[path = "../support/mod.rs"]
+mod peterson {
+    pub mod lock;
+}
 mod support;
 
 use support::two_party;
 
 fn main() {
     support::fail_loudly();
-    support::count_in_turns("Peterson", lock::Peterson::<true>::default());
+    support::count_in_turns("Peterson", peterson::lock::Peterson::<true>::default());
 }

@@ -1,5 +1,4 @@
 //! Signals aimed at one thread: to interrupt its sleep, or to stop it in its tracks.
-#![cfg(not(loom))]
 
 use super::threads::{Watched, spawn};
 use super::{PATIENCE, eventually, lasts_at_least};

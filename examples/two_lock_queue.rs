@@ -3,16 +3,17 @@
 //! Producers meet only producers, and consumers only consumers. The one-lock queue is a
 //! linked list too, so that both allocate a node a value.
 
-mod queue;
-#[path = "../support/mod.rs"]
+mod two_lock_queue {
+    pub mod queue;
+}
 mod support;
 
 use std::collections::LinkedList;
 use std::thread;
 
 use futexkit::Mutex;
-use queue::{Bounded, Queue};
 use support::{print_speed, race};
+use two_lock_queue::queue::{Bounded, Queue};
 
 /// Producers, and as many consumers.
 const PAIRS: usize = support::THREADS / 2;

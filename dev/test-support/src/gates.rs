@@ -1,6 +1,5 @@
 //! The semaphore, the barrier, `Once` and the monitor, each as a gate that one thread
 //! waits at and another opens, for the promises that they share.
-#![cfg(not(loom))]
 
 use futexkit::{Barrier, Monitor, Once, Semaphore};
 
@@ -60,17 +59,18 @@ impl Gate for Monitor<bool> {
 }
 
 /// Makes a watched test of each generic function for each gate.
+#[macro_export]
 macro_rules! for_gates {
     ($($test:ident),+ $(,)?) => {$(
         mod $test {
-            for_gates!(@each $test: semaphore Semaphore, barrier Barrier, once Once, monitor Monitor<bool>);
+            $crate::for_gates!(@each $test: semaphore Semaphore, barrier Barrier, once Once, monitor Monitor<bool>);
         }
     )+};
     (@each $test:ident: $($name:ident $gate:ty),+) => {
         use futexkit::{Barrier, Monitor, Once, Semaphore};
         $(#[test]
         fn $name() {
-            crate::support::watchdog(super::$test::<$gate>);
+            $crate::watchdog(super::$test::<$gate>);
         })+
     };
 }

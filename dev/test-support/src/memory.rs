@@ -1,5 +1,4 @@
 //! Memory that faults once it is "freed", and an allocator that a test can watch.
-#![cfg(not(loom))]
 
 use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous, mprotect};
 use std::alloc::{GlobalAlloc, Layout, System};

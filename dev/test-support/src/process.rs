@@ -1,7 +1,6 @@
 //! Child processes, for tests that fork, may crash or filter system calls.
-#![cfg(not(loom))]
 
-use super::{PATIENCE, test_name};
+use super::{PATIENCE, skip, test_name};
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, alarm, fork};
@@ -26,17 +25,25 @@ pub fn isolated_status(body: impl FnOnce()) -> ExitStatus {
 
 /// [`isolated_status`], with what the process wrote to standard error.
 pub fn isolated_stderr(body: impl FnOnce()) -> (ExitStatus, String) {
-    let output = child(body).output().unwrap();
-    (output.status, String::from_utf8(output.stderr).unwrap())
+    status_and_stderr(&mut child(body))
 }
 
 /// [`isolated`], with one more variable. Returns what the process wrote to standard error.
 #[track_caller]
 pub fn isolated_with(name: &str, value: &str, body: impl FnOnce()) -> String {
-    let output = child(body).env(name, value).output().unwrap();
-    let stderr = String::from_utf8(output.stderr).unwrap();
-    assert_eq!(output.status.code(), Some(PASSED), "{stderr}");
+    let (status, stderr) = status_and_stderr(child(body).env(name, value));
+    assert_eq!(status.code(), Some(PASSED), "{stderr}");
     stderr
+}
+
+/// Passes the child's skips on, which nobody would see otherwise.
+fn status_and_stderr(child: &mut Command) -> (ExitStatus, String) {
+    let output = child.output().unwrap();
+    let stderr = String::from_utf8(output.stderr).unwrap();
+    for line in stderr.lines().filter(|line| line.starts_with("SKIPPED ")) {
+        skip(line.split_once(": ").map_or(line, |(_, why)| why));
+    }
+    (output.status, stderr)
 }
 
 /// Starts this binary again for the current test only; there this call runs `body` and exits.

@@ -1,5 +1,4 @@
 //! Threads that a test can watch through /proc, to force an interleaving.
-#![cfg(not(loom))]
 
 use super::{eventually, leak};
 use std::panic::resume_unwind;

@@ -1,8 +1,14 @@
-//! What the real-thread tests share. Nothing here depends on the locks under test.
-#![cfg(not(loom))]
-#![allow(dead_code, reason = "each test binary uses only a part")]
+//! What the tests on real threads share. Only `gates`, `locks` and `notes` use the code under test.
+#![allow(
+    missing_docs,
+    missing_debug_implementations,
+    reason = "only the tests use these items"
+)]
 
+pub mod gates;
+pub mod locks;
 pub mod memory;
+pub mod notes;
 pub mod policy;
 pub mod process;
 pub mod sched;

@@ -1,9 +1,7 @@
 //! The list of locks, the macros that turn plain functions into watched tests, and common scenes.
-#![cfg(not(loom))]
-#![allow(dead_code, reason = "each test binary uses only a part")]
 
-use crate::support::threads::{Watched, join_all, sleeper, spawn, timed_sleeper};
-use crate::support::{eventually, leak};
+use crate::threads::{Watched, join_all, sleeper, spawn, timed_sleeper};
+use crate::{eventually, leak};
 use futexkit::Condvar;
 use futexkit::lock_api::{Mutex, RawMutex, RawMutexFair, RawMutexTimed};
 use std::sync::atomic::AtomicBool;
@@ -20,11 +18,15 @@ use std::time::{Duration, Instant};
 /// | `freeable` | also may be freed by its next owner at once |
 /// | `fair` | is a [`FairLock`] and bounds starvation |
 /// | `fifo` | also serves strictly in order of arrival |
+///
+/// `for_locks!(ability + checked: f, g)` adds the checked mutexes.
+#[macro_export]
 macro_rules! for_locks {
-    ($need:ident: $($test:ident),+ $(,)?) => {
+    ($need:ident $(+ $checked:ident)?: $($test:ident),+ $(,)?) => {
         mod $need {
             use futexkit::raw::*;
-            for_locks!(@each $need [$($test)+]
+            $crate::for_locks!(@ $($checked)? $need [$($test)+]);
+            $crate::for_locks!(@each $need [$($test)+]
                 asymmetric: Asymmetric, [quiet sleeping];
                 bit31: Bit31, [quiet sleeping freeable];
                 pi: Pi, [quiet sleeping freeable];
@@ -34,7 +36,7 @@ macro_rules! for_locks {
                 queue: Queue, [quiet sleeping freeable fair fifo];
             );
             #[cfg(feature = "spin")]
-            for_locks!(@each $need [$($test)+]
+            $crate::for_locks!(@each $need [$($test)+]
                 spin_tas: futexkit::spin::raw::TestAndSet, [quiet];
                 spin_ttas: futexkit::spin::raw::TestAndTestAndSet, [quiet];
                 spin_cas: futexkit::spin::raw::CompareAndSwap, [quiet];
@@ -44,8 +46,19 @@ macro_rules! for_locks {
             );
         }
     };
+    (@ $need:ident $tests:tt) => {};
+    (@checked $need:ident $tests:tt) => {
+        #[cfg(feature = "checked")]
+        $crate::for_locks!(@each $need $tests
+            checked_asymmetric: futexkit::checked::raw::Asymmetric, [sleeping];
+            checked_bit31: futexkit::checked::raw::Bit31, [sleeping];
+            checked_pi: futexkit::checked::raw::Pi, [sleeping];
+            checked_two_phase: futexkit::checked::raw::TwoPhase, [sleeping];
+            checked_queue: futexkit::checked::raw::Queue, [sleeping];
+        );
+    };
     (@each $need:ident $tests:tt $($name:ident: $raw:ty, $has:tt;)+) => {
-        $(for_locks!(@if $need $has { for_locks!(@tests $name $raw, $tests); });)+
+        $($crate::for_locks!(@if $need $has { for_locks!(@tests $name $raw, $tests); });)+
     };
     (@if any $has:tt { $($then:tt)* }) => { $($then)* };
     (@if quiet [quiet $($rest:tt)*] { $($then:tt)* }) => { $($then)* };
@@ -54,7 +67,7 @@ macro_rules! for_locks {
     (@if fair [fair $($rest:tt)*] { $($then:tt)* }) => { $($then)* };
     (@if fifo [fifo $($rest:tt)*] { $($then:tt)* }) => { $($then)* };
     (@if $need:ident [$other:tt $($rest:tt)*] $then:tt) => {
-        for_locks!(@if $need [$($rest)*] $then);
+        $crate::for_locks!(@if $need [$($rest)*] $then);
     };
     (@if $need:ident [] $then:tt) => {};
     (@tests $name:ident $raw:ty, [$($test:ident)+]) => {
@@ -63,19 +76,20 @@ macro_rules! for_locks {
             use super::*;
             $(#[test]
             fn $test() {
-                crate::support::watchdog(super::super::$test::<$raw>);
+                $crate::watchdog(super::super::$test::<$raw>);
             })+
         }
     };
 }
 
 /// Tests each of the named functions, which take no lock type, under the watchdog.
+#[macro_export]
 macro_rules! watched {
     ($($test:ident),+ $(,)?) => {
         mod watched {
             $(#[test]
             fn $test() {
-                crate::support::watchdog(super::$test);
+                $crate::watchdog(super::$test);
             })+
         }
     };

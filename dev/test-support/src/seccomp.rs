@@ -1,5 +1,4 @@
 //! System call filters. They bind the calling thread, and those it starts, for good.
-#![cfg(not(loom))]
 
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, c_long, sock_filter};
 

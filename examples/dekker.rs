@@ -6,13 +6,14 @@
 //! Change `true` to `false` below to drop the fences. On two CPUs some runs then fail
 //! the check: each thread's load overtakes its own store.
 
-mod lock;
-#[path = "../support/mod.rs"]
+mod dekker {
+    pub mod lock;
+}
 mod support;
 
 use support::two_party;
 
 fn main() {
     support::fail_loudly();
-    support::count_in_turns("Dekker", lock::Dekker::<true>::default());
+    support::count_in_turns("Dekker", dekker::lock::Dekker::<true>::default());
 }

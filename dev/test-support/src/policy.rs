@@ -1,5 +1,4 @@
 //! Brings a thread to the point where it waits awake.
-#![cfg(not(loom))]
 
 use nix::time::ClockId;
 use std::ops::Range;

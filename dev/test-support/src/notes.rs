@@ -1,5 +1,4 @@
 //! Reads what the feature `observe` has noted in this process, as `futexkit stuck` would.
-//! The stand-ins for parking_lot use this file too.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;

@@ -1,5 +1,4 @@
 //! A minimal executor, and tasks that a test polls by hand.
-#![cfg(not(loom))]
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
