@@ -4,7 +4,7 @@
 //! Stable cargo cannot depend on another package's cdylib, so a nested cargo builds it. It is given the
 //! crates that this build has, so it works alike in a checkout and from a registry.
 
-use std::hash::{DefaultHasher, Hasher};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -15,12 +15,6 @@ const STUB: &str = "stub.so";
 
 /// Where the preload knows the layout of glibc's mutex.
 const ARCHITECTURES: [&str; 2] = ["x86_64", "aarch64"];
-
-const CRATES: [(&str, &str); 3] = [
-    ("@futexkit@", futexkit::SOURCE),
-    ("@futexkit-sys@", futexkit_sys::SOURCE),
-    ("@futexkit-wire@", futexkit_wire::SOURCE),
-];
 
 fn variable(name: &str) -> PathBuf {
     env::var_os(name)
@@ -49,7 +43,9 @@ fn main() {
         .ancestors()
         .nth(4)
         .unwrap_or(&out)
-        .join("embedded-preload");
+        .join("embedded-preload")
+        // To cargo, the workspaces that two copies of this package write are one.
+        .join(hash(variable("CARGO_MANIFEST_DIR")));
 
     let cargo = |words: &[&str]| {
         let status = Command::new(variable("CARGO"))
@@ -65,9 +61,11 @@ fn main() {
             .status();
         status.expect("cannot start cargo").success()
     };
-    // The outer cargo does not say whether it is offline. It has fetched these crates, unless it
-    // ignored the lock file.
-    let has_crates = cargo(&["fetch", "--offline"]) || cargo(&["fetch"]);
+    // The outer cargo does not say whether it is offline, or whether it kept to the lock file.
+    let has_crates = cargo(&["fetch", "--offline"]) || {
+        _ = fs::remove_file(manifest.with_extension("lock"));
+        cargo(&["fetch", "--offline"]) || cargo(&["fetch"])
+    };
     assert!(
         has_crates && cargo(&["build", "--release", "--offline"]),
         "cannot build {LIBRARY}: cargo's messages are above"
@@ -96,7 +94,9 @@ fn write_workspace(folder: &Path) -> io::Result<PathBuf> {
         println!("cargo::rerun-if-changed={}", lock.display());
     }
     let mut text = include_str!("preload/manifest.toml").to_owned();
-    for (mark, path) in CRATES {
+    let marks = ["@futexkit@", "@futexkit-sys@", "@futexkit-wire@"];
+    for (mark, path) in marks.into_iter().zip(crates(&package)) {
+        let path = path.to_str().expect("a crate's path is not UTF-8");
         text = text.replace(mark, &path.replace('\\', r"\\").replace('"', "\\\""));
     }
     let manifest = folder.join("Cargo.toml");
@@ -104,13 +104,33 @@ fn write_workspace(folder: &Path) -> io::Result<PathBuf> {
     Ok(manifest)
 }
 
+/// Where futexkit, futexkit-sys and futexkit-wire are.
+fn crates(package: &Path) -> [PathBuf; 3] {
+    let checkout = ["..", "../sys", "../preload/wire"].map(|place| package.join(place));
+    // A checkout is not asked, as cargo would keep its answer after it has been moved.
+    #[cfg(target_os = "linux")]
+    if !checkout[2].join("Cargo.toml").exists() {
+        return [
+            futexkit::SOURCE,
+            futexkit_sys::SOURCE,
+            futexkit_wire::SOURCE,
+        ]
+        .map(PathBuf::from);
+    }
+    checkout
+}
+
+/// It only keeps versions apart.
+fn hash(value: impl Hash) -> String {
+    let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(value);
+    format!("{hash:016x}")
+}
+
 /// The stub defines and needs nothing, so any loader accepts it. Its `DT_AUXILIARY` names the
 /// library beside it, which glibc loads in the stub's place in the search order, and musl ignores.
 fn build_stub(out: &Path) {
-    // The hash only keeps versions apart.
-    let mut hash = DefaultHasher::new();
-    hash.write(&fs::read(out.join(LIBRARY)).expect("cannot read the preload library"));
-    let file = format!("libfutexkit_preload-{:016x}.so", hash.finish());
+    let library = fs::read(out.join(LIBRARY)).expect("cannot read the preload library");
+    let file = format!("libfutexkit_preload-{}.so", hash(library));
     let status = (cc::Build::new().debug(false).get_compiler().to_command())
         // Without its own note, a library makes every stack executable.
         .args(["-shared", "-nostdlib", "-s", "-Wl,-z,noexecstack"])

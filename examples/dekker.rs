@@ -7,11 +7,10 @@
 //! the check: each thread's load overtakes its own store.
 
 mod dekker {
+    use crate::support::two_party;
     pub mod lock;
 }
 mod support;
-
-use support::two_party;
 
 fn main() {
     support::fail_loudly();

@@ -6,11 +6,10 @@
 //! the check: each thread's load overtakes its own store.
 
 mod peterson {
+    use crate::support::two_party;
     pub mod lock;
 }
 mod support;
-
-use support::two_party;
 
 fn main() {
     support::fail_loudly();

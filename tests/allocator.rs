@@ -130,7 +130,7 @@ fn pi_condvar_does_not_allocate() {
     });
 }
 
-fn waiting_and_waking_do_not_allocate<G: gates::Gate>() {
+fn waiting_and_waking_do_not_allocate<G: support::gates::Gate>() {
     let gate = support::leak(G::closed());
     let waiter = sleeper(|| allocations_in(|| gate.pass()));
     assert_eq!((allocations_in(|| gate.open()), waiter.join()), (0, 0));

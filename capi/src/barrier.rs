@@ -21,7 +21,7 @@ pub struct futexkit_barrier_t {
 
 unsafe fn get<'a>(barrier: *const futexkit_barrier_t) -> Outcome<&'a Barrier> {
     // SAFETY: the crate's contract; zeroes are a `Barrier` for no threads.
-    let barrier = unsafe { view(barrier) }?;
+    let barrier: &Barrier = unsafe { view(barrier) }?;
     require(barrier.threads() != 0, EINVAL)?;
     Ok(barrier)
 }

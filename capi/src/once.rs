@@ -21,7 +21,6 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use futexkit::RawThreadId;
 use futexkit::futex::Futex;
 use futexkit::lock_api::GetThreadId;
-use futexkit_sys::os;
 use futexkit_sys::stamp::Field;
 use libc::{EDEADLK, c_int};
 

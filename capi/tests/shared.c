@@ -223,7 +223,7 @@ static void options_apply_and_errors_name_the_cause(void) {
         REFUSED(EPROTOTYPE, "size 4096", futexkit_shared_open, name, options.owner = &other);
         CHECK(chown(path, geteuid(), -1) == 0);
     } else {
-        fputs("skipped: another user's segment needs root\n", stderr);
+        fputs("SKIPPED: another user's segment needs root\n", stderr);
     }
     CHECK(truncate(path, 0) == 0);
     REFUSED(EBADMSG, "not a futexkit segment", futexkit_shared_open, name, );

@@ -45,7 +45,7 @@ enum Command {
     Man,
     /// Show the lines that wait longest for locks, in a process with the feature `observe`
     Profile(profile::Args),
-    /// Run a program with its pthread mutexes and condvars on futexkit's locks
+    /// Run a program with futexkit's waiting policy in front of its pthread locks
     Run(run::Args),
     /// Show what each thread of a running process waits for, and who holds it
     Stuck(stuck::Args),

@@ -3,7 +3,6 @@
 use std::mem::ManuallyDrop;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
 
 
 use super::mutex::RawMutex;
@@ -40,12 +39,6 @@ impl Waiters {
             assert!(idle, "a Condvar was used with more than one mutex at once");
             self.mutex.store(address, Relaxed);
         }
-        // `notify_all` leaves untimed waiters asleep until one of them has the mutex back. The
-        // detector must see each wait for the mutex, so give them a deadline that never comes.
-        let wait = match wait {
-            Wait::Forever if cfg!(feature = "deadlock_detection") => Wait::For(Duration::MAX),
-            wait => wait,
-        };
         // SAFETY: the caller holds the mutex, and still does afterwards: the guard is not dropped.
         let mut guard = ManuallyDrop::new(unsafe { mutex.0.make_guard_unchecked(()) });
         self.queue.wait_deadline(&mut guard, wait.deadline()).timed_out()

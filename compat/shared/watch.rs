@@ -68,8 +68,9 @@ static NEWEST: AtomicPtr<Slot> = AtomicPtr::new(ptr::null_mut());
 fn slots() -> impl Iterator<Item = &'static Slot> {
     // SAFETY: a link is null or leads to a leaked slot. Acquire: pairs with `Slot::take`.
     let follow = |link: &AtomicPtr<Slot>| unsafe { link.load(Acquire).as_ref() };
+    let now = stamp::now();
     iter::successors(follow(&NEWEST), move |slot| follow(&slot.next))
-        .take_while(|slot| stamp::is_current(slot.stamp))
+        .take_while(move |slot| slot.stamp == now)
 }
 
 impl Slot {

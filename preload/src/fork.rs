@@ -3,7 +3,6 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use futexkit_sys::os;
 use futexkit_sys::stamp;
 
 /// The stamp of the process that has begun to clear the state, and the one that has done so.

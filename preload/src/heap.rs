@@ -17,7 +17,6 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 use futexkit::futex::{Futex, Private};
-use futexkit_sys::os;
 use futexkit_sys::stamp;
 
 /// In bytes: the largest small block, how much is cut into blocks at once, and the least page.

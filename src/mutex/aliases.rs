@@ -64,7 +64,7 @@ pub type MappedQueueMutexGuard<'a, T> = lock_api::MappedMutexGuard<'a, raw::Queu
 /// A mutex for data that is locked often and rarely contended: one locked instruction
 /// for a lock and an unlock, where the others need two.
 ///
-/// The thread that has to sleep pays instead, with a `membarrier` call that
+/// The first thread to sleep after a quiet spell pays instead, with a `membarrier` call that
 /// interrupts every CPU of the process. The first such call in a process can take
 /// milliseconds. Prefer [`Mutex`] if threads often meet at the lock, or if none may
 /// starve. Unlike the other locks this one is still read after an unlock has released

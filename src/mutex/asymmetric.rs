@@ -1,5 +1,5 @@
-//! The asymmetric lock: unlock is a plain store, and a thread that has to sleep pays
-//! for the fence. Pick the two-phase lock unless contention is rare.
+//! The asymmetric lock: unlock is a plain store, and the first thread to sleep after a quiet
+//! spell pays for the fence. Pick the two-phase lock unless contention is rare.
 //!
 //! `held` is 0 or 1. Threads sleep on `state`, which is zero while unlocks are plain.
 //!

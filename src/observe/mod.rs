@@ -31,9 +31,9 @@
 //!   - Only a [`SemaphorePermit`](crate::SemaphorePermit) counts as holding a semaphore, though any thread
 //!     can `release` it.
 //!   - A lock that is never let go, or only by another copy of this crate, stays noted even once it is freed.
-//! - `stuck` can miss a deadlock through a notified thread that still sleeps on its condvar. So it can
+//! - `stuck` can miss a deadlock through a notified thread that still sleeps in a `PiCondvar` wait. So it can
 //!   through a reader of a stand-in with `deadlock_detection`, which waits for 20 ms at a time.
-//! - `Monitor`, `spin` and `shared` are not covered.
+//! - `Monitor`, `spin`, `shared` and an `AsyncMutex`'s holder are not covered.
 //! - The child of a `fork` starts with its parent's profile.
 //! - A [`ReentrantMutex`](crate::ReentrantMutex) and the C library give an address of code in place of
 //!   a line, which the commands resolve from debug information; the former only if it is optimised.

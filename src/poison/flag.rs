@@ -42,17 +42,18 @@ impl Flag {
         Ok(self.wrap(guard.ok_or(TryLockError::WouldBlock)?)?)
     }
 
-    /// Writes a lock's `Debug` form. `data` is `None` if the lock is held.
+    /// Writes a lock's `Debug` form. `data` is `None` if the lock is held, and `held` stands for it.
     pub(crate) fn describe(
         &self,
         f: &mut fmt::Formatter<'_>,
         name: &str,
         data: Option<impl fmt::Debug>,
+        held: &str,
     ) -> fmt::Result {
         let mut lock = f.debug_struct(name);
         match &data {
             Some(data) => lock.field("data", data),
-            None => lock.field("data", &format_args!("<locked>")),
+            None => lock.field("data", &format_args!("{held}")),
         };
         lock.field("poisoned", &self.is_set())
             .finish_non_exhaustive()

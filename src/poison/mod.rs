@@ -37,6 +37,7 @@
 //! - `try_lock`, `try_read` and `try_write` also fail while the lock is being handed to a thread
 //!   that has waited long.
 //! - Lints that know std's guards by name, such as `let_underscore_lock`, do not know these.
+//!   `docs/migrating.md` has the lines that make Clippy warn of one that is held across an `.await`.
 
 /// For the examples in the files that `checked::poison` compiles too.
 macro_rules! this_module {

@@ -124,7 +124,9 @@ impl<T> From<T> for Mutex<T> {
 
 impl<T: ?Sized + fmt::Debug> fmt::Debug for Mutex<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.poison.describe(f, "Mutex", self.try_guard())
+        // std has the quotes here, and none for its `RwLock`.
+        self.poison
+            .describe(f, "Mutex", self.try_guard(), r#""<locked>""#)
     }
 }
 

@@ -149,7 +149,8 @@ impl<T> From<T> for RwLock<T> {
 
 impl<T: ?Sized + fmt::Debug> fmt::Debug for RwLock<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.poison.describe(f, "RwLock", self.try_reader())
+        self.poison
+            .describe(f, "RwLock", self.try_reader(), "<locked>")
     }
 }
 

@@ -51,12 +51,9 @@ impl Sleepers {
 
     /// Counts the caller, or returns the word to sleep on if the count is full.
     pub(super) fn join(&self, queue: Queue) -> Result<u32, u32> {
+        let stamp = FORK.now();
         self.word.try_update(Relaxed, Relaxed, |word| {
-            let word = if FORK.is_current(word) {
-                word
-            } else {
-                FORK.now()
-            };
+            let word = if FORK.of(word) == stamp { word } else { stamp };
             (queue.length(word) < FULL).then(|| word + queue as u32)
         })
     }

@@ -83,17 +83,18 @@ impl Guard {
     /// Takes the guard. It is held for a few instructions, so this spins while it changes hands.
     /// Once one hold lasts, it sleeps, so that a preempted holder gets the CPU back.
     pub(crate) fn take(&self) -> Summary {
+        let stamp = FORK.now();
         let mut contended = 0;
         let mut moving = true;
         let mut state = self.word.load(Relaxed);
         loop {
-            let live = if FORK.is_current(state) {
+            let live = if FORK.of(state) == stamp {
                 state
             } else {
                 state & FLAG
             };
             if live & TAKEN == 0 {
-                let taken = live | TAKEN | FORK.now() | contended;
+                let taken = live | TAKEN | stamp | contended;
                 // Acquire: pairs with `release` and `try_lower_flag`.
                 if self
                     .word

@@ -3,7 +3,8 @@
 //! A forked child inherits locks that name waiters it does not have. So whoever records a thread
 //! stores a stamp beside it, and whoever finds a stamp that is not current drops the record.
 //!
-//! The first look at the current stamp in a process makes system calls.
+//! The first look at the current stamp in a process makes system calls. Where the kernel cannot
+//! wipe a page on fork every look makes one, so a loop looks once.
 
 use crate::os;
 
@@ -36,9 +37,15 @@ impl Field {
         now() << self.0.trailing_zeros() & self.0
     }
 
+    /// The stamp that `word` has.
+    #[inline]
+    pub fn of(self, word: u32) -> u32 {
+        word & self.0
+    }
+
     /// Whether `word` has this process's stamp.
     #[inline]
     pub fn is_current(self, word: u32) -> bool {
-        word & self.0 == self.now()
+        self.of(word) == self.now()
     }
 }

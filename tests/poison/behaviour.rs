@@ -133,13 +133,14 @@ macro_rules! exclusive {
 
             fn formats_without_blocking() {
                 let lock = $Lock::new(7);
-                // Some versions of std put quotes around `<locked>`.
-                let text = || format!("{lock:?}").replace('"', "");
+                let text = || format!("{lock:?}");
+                let theirs = std::sync::$Lock::new(7);
+                let _held = theirs.$lock().unwrap();
                 let form = |fields| format!("{} {{ {fields}, .. }}", stringify!($Lock));
                 assert_eq!(text(), form("data: 7, poisoned: false"));
                 let held = lock.$lock().unwrap();
                 assert_eq!(format!("{held:>3} {held:#x?}"), "  7 0x7");
-                assert_eq!(text(), form("data: <locked>, poisoned: false"));
+                assert_eq!(text(), format!("{theirs:?}"));
                 panic_with(|| held);
                 assert_eq!(text(), form("data: 7, poisoned: true"));
             }

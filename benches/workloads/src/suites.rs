@@ -60,7 +60,7 @@
 //! | `writer-crowd` | 100 writers write once, behind four readers that take 10 ms a read. The readers give up when the run ends | Longest wait |
 //!
 //! Runs of `notify-all-700` last twice `--duration`, of the pools and `writer-crowd` 5 times, and of
-//! `timed-wait` 10 times. A short run of a pool would mostly show a new condvar learning not to spin.
+//! `timed-wait` 10 times. A short run of a pool would mostly show new threads learning not to spin.
 //! Each run of `turns` and `wake` has a forked process of its own.
 
 use std::time::Duration;

@@ -125,7 +125,7 @@ fn succeeds(command: &mut Command) -> bool {
 fn lacks(what: &str, command: &mut Command) -> bool {
     let lacks = !succeeds(command);
     if lacks {
-        let note = format!("skipped a test that needs {what}\n");
+        let note = format!("SKIPPED: a test needs {what}\n");
         io::stderr().write_all(note.as_bytes()).unwrap();
     }
     lacks

@@ -11,7 +11,6 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, AtomicUsize};
 
 use futexkit::watch::{self, Id, Lock, Step};
-use futexkit_sys::os;
 use futexkit_sys::stamp;
 use futexkit_wire as wire;
 

@@ -22,14 +22,14 @@ CASE(real_time_waiters_wake_by_priority) {
     const intptr_t arrivals[] = {2, 1, 4, 3};
     struct thread threads[COUNT(arrivals)];
     const char *preloads = getenv("LD_PRELOAD");
-    if (preloads && strstr(preloads, "vgpreload")) return note("skipped: valgrind schedules the threads itself");
+    if (preloads && strstr(preloads, "vgpreload")) return note("SKIPPED: valgrind schedules the threads itself");
     cpu_set_t one_cpu;
     CPU_ZERO(&one_cpu);
     CPU_SET(sched_getcpu(), &one_cpu);
     OK(sched_setaffinity(0, sizeof one_cpu, &one_cpu));
     /* In microseconds. The kernel kills a thread that spins, which would hold up the machine. */
     OK(setrlimit(RLIMIT_RTTIME, &(struct rlimit){500000, 500000}));
-    if (set_priority(COUNT(arrivals)) == EPERM) return note("skipped: real-time priorities are not permitted");
+    if (set_priority(COUNT(arrivals)) == EPERM) return note("SKIPPED: real-time priorities are not permitted");
     OK(set_priority(0));
 
     init_gate(&gate, PTHREAD_MUTEX_NORMAL, false);

@@ -192,6 +192,6 @@ void unmap_page(void *page) {
 bool needs_glibcs_format(void) {
     const char *lock = getenv("FUTEXKIT_LOCK");
     bool has_it = !lock || strcmp(lock, "two-phase") == 0;
-    if (!has_it) note("skipped: only for the default lock");
+    if (!has_it) note("SKIPPED: only for the default lock");
     return has_it;
 }

@@ -41,12 +41,13 @@ pub(super) struct State(pub(super) u32);
 impl State {
     /// `word` without what it says about the threads of a parent process.
     pub(super) fn current(word: u32) -> Self {
-        if FORK.is_current(word) {
+        let stamp = FORK.now();
+        if FORK.of(word) == stamp {
             Self(word)
         } else if word & HANDOFF != 0 {
-            Self(word & TICKS | FORK.now())
+            Self(word & TICKS | stamp)
         } else {
-            Self(word & (HELD | TICKS) | FORK.now())
+            Self(word & (HELD | TICKS) | stamp)
         }
     }
 
