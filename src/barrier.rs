@@ -30,7 +30,6 @@ use std::num::NonZeroU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::{fmt, iter, ptr};
 
-use futexkit_sys::os;
 use futexkit_sys::os::sync::{AtomicU32, AtomicUsize, Cell, fence, hint};
 use futexkit_sys::stamp;
 
@@ -201,7 +200,11 @@ impl Barrier {
     fn bells(&self) -> impl Fn(u32) -> Bell<'static> + use<> {
         let address = ptr::from_ref(self).addr();
         // A cache line apart.
-        move |index| Bell(os::bell(address.wrapping_add(16 * index as usize)))
+        move |index| {
+            Bell(futexkit_sys::os::bell(
+                address.wrapping_add(16 * index as usize),
+            ))
+        }
     }
 
     #[cfg(futexkit_loom)]

@@ -327,7 +327,7 @@ fn timed_cycles_long_chains_and_waits_outside_pthread_or_the_process_are_explain
         (
             "across",
             cycle,
-            &[&["job.lock", "held by process"], &["took mutex", &across]],
+            &[&["log.lock", "held by process"], &["took mutex", &across]],
         ),
         (
             "unposted",

@@ -4,7 +4,6 @@ use std::mem::ManuallyDrop;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-
 use super::mutex::RawMutex;
 use super::request::Wait;
 
@@ -41,6 +40,8 @@ impl Waiters {
         }
         // SAFETY: the caller holds the mutex, and still does afterwards: the guard is not dropped.
         let mut guard = ManuallyDrop::new(unsafe { mutex.0.make_guard_unchecked(()) });
-        self.queue.wait_deadline(&mut guard, wait.deadline()).timed_out()
+        self.queue
+            .wait_deadline(&mut guard, wait.deadline())
+            .timed_out()
     }
 }

@@ -1,6 +1,6 @@
 //! The reader-writer lock, apart from either `lock_api`'s traits.
 
-use futexkit::internal::{Refusal};
+use futexkit::internal::Refusal;
 use futexkit::lock_api::{
     GuardNoSend, RawRwLock, RawRwLockDowngrade, RawRwLockFair, RawRwLockTimed, RawRwLockUpgrade,
     RawRwLockUpgradeDowngrade, RawRwLockUpgradeFair, RawRwLockUpgradeTimed,

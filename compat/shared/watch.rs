@@ -20,8 +20,8 @@ use std::{iter, ptr};
 
 use futexkit::observe::hooks;
 use futexkit::{Mutex, MutexGuard, raw};
-use futexkit_sys::stamp;
 use futexkit_sys::os;
+use futexkit_sys::stamp;
 
 use super::request::{Claim, Mode, Request, Wait};
 use super::stack::{self, Mark};

@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use futexkit::observe::Site;
-use support::notes::{is_line, me, of, taken_here, waits_here};
 use parking_lot::{Condvar, FairMutex, Mutex, Once, RwLock};
 use parking_lot::{RwLockUpgradableReadGuard as Upgradable, RwLockWriteGuard as Writer};
+use support::notes::{is_line, me, of, taken_here, waits_here};
 
 const SHORT: Duration = Duration::from_millis(1);
 

@@ -12,6 +12,7 @@ use lock_api::{GuardNoSend, RawMutex};
 use crate::futex::Deadline;
 
 /// A mutex that takes the kernel's deadlines, on either clock.
+#[doc(hidden)]
 pub trait Lock: RawMutex<Guard = GuardNoSend> {
     /// The rest of a call that has found the lock held. Returns whether it acquired it.
     fn lock_contended(&self, deadline: Option<Deadline>) -> bool;

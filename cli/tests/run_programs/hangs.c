@@ -290,12 +290,13 @@ static void in_child(void (*body)(void)) {
     body();
     _exit(0);
 }
-static int lock_file(void) {
-    int file = open("job.lock", O_CREAT | O_RDWR, 0600);
+/* Scenes run side by side in one directory, so each locks a file of its own. */
+static int lock_file(const char *name) {
+    int file = open(name, O_CREAT | O_RDWR, 0600);
     assert(flock(file, LOCK_EX) == 0); /* lock_file */
     return file;
 }
-static void inherited(void) { int file = lock_file(); in_child(reads); close(file); lock_file(); }
+static void inherited(void) { int file = lock_file("job.lock"); in_child(reads); close(file); lock_file("job.lock"); }
 
 static struct { pthread_mutex_t mutex; sem_t first, second; } *shared;
 static void share(void) {
@@ -306,13 +307,13 @@ static void share(void) {
     pthread_mutex_init(&shared->mutex, &attributes);
     sem_init(&shared->first, 1, 0), sem_init(&shared->second, 1, 0);
 }
-static void file_then_mutex(void) { lock_file(); sem_post(&shared->first); take(&shared->mutex); }
+static void file_then_mutex(void) { lock_file("log.lock"); sem_post(&shared->first); take(&shared->mutex); }
 static void across(void) {
     share();
     pthread_mutex_lock(&shared->mutex); /* across */
     in_child(file_then_mutex);
     sem_wait(&shared->first);
-    lock_file();
+    lock_file("log.lock");
 }
 static void awaits_first(void) { sem_wait(&shared->first); }
 static void unposted(void) { share(); in_child(awaits_first); sem_wait(&shared->second); }
