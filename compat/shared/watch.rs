@@ -20,7 +20,6 @@ use std::{iter, ptr};
 
 use futexkit::observe::hooks;
 use futexkit::{Mutex, MutexGuard, raw};
-use futexkit_sys::os;
 use futexkit_sys::stamp;
 
 use super::request::{Claim, Mode, Request, Wait};
