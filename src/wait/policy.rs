@@ -78,6 +78,6 @@ impl sealed::Policy for Adaptive {
         if barges {
             spin::take_turns(deadline);
         }
-        spin::for_mutex(deadline, unlocks, try_lock)
+        spin::for_mutex(barges, deadline, unlocks, try_lock)
     }
 }

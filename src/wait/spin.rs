@@ -46,9 +46,11 @@ pub fn for_lock(deadline: Option<Deadline>, done: impl FnMut() -> bool) -> bool 
     })
 }
 
-/// [`for_lock`], where `unlocks` reads a count of them that wraps at 128.
+/// [`for_lock`], where `unlocks` reads a count of them that wraps at 128. `barges` says that the
+/// caller is new and others wait.
 #[inline]
 pub(crate) fn for_mutex(
+    barges: bool,
     deadline: Option<Deadline>,
     unlocks: impl Fn() -> u32,
     done: impl FnMut() -> bool,
@@ -59,9 +61,10 @@ pub(crate) fn for_mutex(
         spin.spent += spin.pause(delay);
         let count = seen.insert(unlocks()).wrapping_sub(before);
         // If the next look fails after one unlock, another thread has won the lock. Losers that
-        // polled on would take the cache line from each owner in turn.
+        // polled on would take the cache line from each owner in turn. But if those that barge
+        // paused too, the sleepers' longest waits would be several times as long.
         delay = match count % 128 {
-            1 => LOSER_PAUSE.max(2 * delay),
+            1 if !barges => LOSER_PAUSE.max(2 * delay),
             _ => 0,
         };
         // One unlock can be chance. An owner that makes more is fastest with the cache line to itself.
