@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use futexkit::{Mutex, RwLock};
+use futexkit::{Mutex, ReadMostlyLock, RwLock};
 
 const PAIRS: u32 = 100_000;
 
@@ -23,6 +23,10 @@ fn main() {
     time("Mutex::lock", || *black_box(&mutex).lock() += 1);
     time("RwLock::write", || *black_box(&rwlock).write() += 1);
     time("RwLock::read", || _ = black_box(*black_box(&rwlock).read()));
+    let table = ReadMostlyLock::new(0_u64);
+    time("ReadMostlyLock::read", || {
+        _ = black_box(*black_box(&table).read());
+    });
     let _outer = rwlock.write();
     time("Nested Mutex::lock", || *black_box(&mutex).lock() += 1);
 }
